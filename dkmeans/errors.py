@@ -1,0 +1,19 @@
+"""The errors that users are meant to read. Each message names the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The command, settings or data are wrong. The command line exits with 2."""
+
+
+class JobError(RuntimeError):
+    """The surroundings failed: a cluster, a disk, a network. The command line exits with 1."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest known name, or "" when none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""

@@ -1,0 +1,49 @@
+"""What a running job tells whoever listens: a terminal, a log or a notebook."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Literal
+
+Stage = Literal["read", "seed", "refine", "iterate", "statistics", "write"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`done` steps of a stage are finished. While iterating, `total` is an estimate."""
+
+    stage: Stage
+    done: int
+    total: int | None = None
+    cost: float | None = None
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something the user should know that does not stop the job."""
+
+    message: str
+    level: Literal["info", "warning"] = "info"
+
+
+Event = Progress | Notice
+Listener = Callable[[Event], None]
+
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+
+
+def emit(event: Event) -> None:
+    """Tell the listeners of the calling thread, so that concurrent fits do not mix."""
+    for listener in _listeners.get():
+        listener(event)
+
+
+@contextmanager
+def listening(listener: Listener) -> Iterator[None]:
+    """Pass every event emitted inside the block to `listener`."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)

@@ -1,0 +1,1 @@
+"""Jobs: a source, settings and a place to run, put together."""

@@ -1,0 +1,63 @@
+"""The self-contained report of a fit or a sweep."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from dkmeans.report import plots, svg, tables, words
+from dkmeans.report.profile import Profile
+from dkmeans.report.projection import project
+from dkmeans.report.rendering import render
+
+if TYPE_CHECKING:
+    from dkmeans.algorithms.sample import Sample
+
+_LISTED_CLUSTERS = 1024
+_DETAILED_CLUSTERS = 64
+
+
+def fit_report(summary: words.Summary, sample: Sample) -> str:
+    """Return the HTML page of a fit. Its size is bounded, whatever the rows, columns and k."""
+    profile = Profile.of(summary)
+    detailed = [summary["clusters"][i] for i in profile.featured(_DETAILED_CLUSTERS)]
+    heat_map = plots.heat_map(summary, profile)
+    projection = project(summary, profile, sample)
+    convergence = plots.convergence(summary)
+    return _page(
+        "fit.html",
+        summary,
+        title=f"{words.counted(summary['n_clusters'], 'cluster')}"
+        f" in {words.counted(summary['n_rows'], 'row')}",
+        findings=words.findings(summary),
+        clusters=tables.cluster_lines(summary, profile, _LISTED_CLUSTERS),
+        changes=tables.changes(summary, profile, _LISTED_CLUSTERS),
+        heat_map=(svg.heat_map(heat_map), heat_map.note),
+        projection=(svg.projection(projection), projection.note),
+        convergence=(svg.curve(convergence), convergence.note),
+        details=[(cluster, tables.cluster_rows(cluster, profile)) for cluster in detailed],
+        farthest=tables.farthest_rows(summary, profile),
+        scores=tables.scores(summary),
+        tries=tables.tries(summary),
+    )
+
+
+def sweep_report(summary: words.Summary) -> str:
+    """Return the HTML page of a sweep."""
+    return _page(
+        "sweep.html",
+        summary,
+        title=words.sweep_title(summary),
+        curves=[(curve, svg.curve(curve)) for curve in plots.sweep_curves(summary).values()],
+        results=tables.sweep_results(summary),
+    )
+
+
+def _page(template: str, summary: words.Summary, **values: object) -> str:
+    return render(
+        template,
+        summary=summary,
+        times=tables.stage_times(summary),
+        total_time=words.duration(sum(summary["seconds"].values())),
+        settings=tables.settings(summary),
+        **values,
+    )

@@ -1,0 +1,47 @@
+"""The templates, with escaping always on."""
+
+from functools import cache
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup, escape
+
+from dkmeans.report import svg, words
+from dkmeans.report.colors import color_of
+from dkmeans.report.tables import Table
+from dkmeans.version import __version__
+
+
+def render(template: str, **values: object) -> str:
+    return _environment().get_template(template).render(**values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+        optimized=False,  # A template runs once, so folding its constants never pays.
+    )
+    environment.globals.update(version=__version__, marker=svg.marker, color_of=color_of)
+    environment.filters.update(counted=words.counted, shown=words.shown, table=_table)
+    return environment
+
+
+def _table(table: Table, marked: object = None) -> Markup:
+    """Write a table, and stress the line whose heading is `marked`."""
+    header = "".join(f"<th>{escape(name)}</th>" for name in table.header)
+    lines = []
+    for heading, *cells in table.lines:
+        start = '<tr class="marked">' if heading == str(marked) else "<tr>"
+        rest = "".join([f"<td>{escape(cell)}</td>" for cell in cells])
+        lines.append(f"{start}<th>{escape(heading)}</th>{rest}</tr>")
+    note = f'<p class="note">{escape(table.note)}</p>' if table.note else ""
+    return Markup(
+        f'<div class="scroll"><table class="figures"><thead><tr>{header}</tr></thead>'
+        f"<tbody>{''.join(lines)}</tbody></table></div>{note}"
+    )

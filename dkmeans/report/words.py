@@ -1,0 +1,173 @@
+"""Numbers, scores and stop reasons in plain words."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+Summary = dict[str, Any]
+
+UNDEFINED = "n/a"
+
+STAGES = {
+    "read": "Reading",
+    "seed": "Seeding",
+    "refine": "Refining",
+    "iterate": "Iterating",
+    "statistics": "Statistics",
+    "write": "Writing",
+}
+
+STOP_REASONS = {
+    "labels_unchanged": "no row changed its cluster",
+    "centers_settled": "the centers stopped moving",
+    "cost_settled": "the cost stopped falling",
+    "cost_rose": "the cost began to rise, and the best state seen was kept",
+    "max_iter": "the iteration limit was reached",
+    "time_limit": "the time limit was reached",
+}
+_CUT_SHORT = ("max_iter", "time_limit")
+
+SCORES = {
+    "variance_explained": (
+        "Variance explained",
+        "The share of the rows' spread that lies between clusters. It rises with k on any data, "
+        "so a high value alone proves little.",
+    ),
+    "silhouette": (
+        "Silhouette",
+        "How much nearer a row is to its own cluster than to the next, from -1 to 1. "
+        "Above 0.5 is well separated; below 0.25 the clusters run into each other.",
+    ),
+    "calinski_harabasz": (
+        "Calinski-Harabasz",
+        "Spread between clusters over spread within them. Higher is better; "
+        "compare it only between fits of the same rows.",
+    ),
+    "davies_bouldin": (
+        "Davies-Bouldin",
+        "The width of each cluster and its most similar neighbor, over the gap between them. "
+        "Lower is better; above 1 they overlap.",
+    ),
+    "dunn": (
+        "Dunn",
+        "The gap between the closest two centers over the largest row-to-center distance. "
+        "Higher is better; one outlier can pull it down.",
+    ),
+}
+
+# Controls, direction overrides and lone surrogates: they would reorder or break the text around.
+_UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def shown(text: object, limit: int = 2000) -> str:
+    """Make a user's text fit on one line of at most `limit` characters."""
+    line = _UNSHOWABLE.sub(lambda found: " " if found[0].isspace() else "\ufffd", str(text))
+    if len(line) <= limit:
+        return line
+    tail = limit // 3  # Long names often differ only at their end.
+    return f"{line[: limit - tail - 1]}…{line[-tail:]}"
+
+
+def number(value: float | None, spread: float = 0.0) -> str:
+    """Write four significant digits, or as many as tell apart values that vary by `spread`."""
+    if value is None or not math.isfinite(value):
+        return UNDEFINED
+    size = abs(value)
+    if size == 0:
+        return "0"
+    power = math.floor(math.log10(size))
+    digits = min(15, max(4, power - math.floor(math.log10(spread)) + 2)) if spread > 0 else 4
+    if not -4 <= power < 15:
+        return f"{value:.{digits}g}"
+    decimals = max(0, digits - power - 1)
+    # Four-digit numbers are often years, which nobody groups.
+    text = f"{value:,.{decimals}f}" if power >= 4 else f"{value:.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def percent(share: float | None) -> str:
+    """Write a share so that only none reads as 0% and only all as 100%."""
+    if share is None:
+        return UNDEFINED
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def score_text(name: str, value: float | None) -> str:
+    return percent(value) if name == "variance_explained" else number(value)
+
+
+def stop_text(reason: str) -> str:
+    return STOP_REASONS.get(reason, reason)
+
+
+def sweep_title(summary: Summary) -> str:
+    k = summary["suggested_k"]
+    return "No k is suggested" if k is None else f"Suggested: k = {k}"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One sentence on whether to trust a fit."""
+
+    text: str
+    doubtful: bool = False
+
+
+def findings(summary: Summary) -> list[Finding]:
+    """Say what a reader should know before believing the clusters."""
+    found = [_separation(summary), _convergence(summary)]
+    if skipped := summary["n_skipped"]:
+        share = skipped / (skipped + summary["n_rows"])
+        text = f"Left out for missing values: {counted(skipped, 'row')} ({percent(share)})."
+        found.append(Finding(text, doubtful=share > 0.05))
+    warnings = sum(notice["level"] == "warning" for notice in summary["notices"])
+    if warnings:
+        found.append(Finding(f"Read the {counted(warnings, 'warning')} below.", doubtful=True))
+    return found
+
+
+def _separation(summary: Summary) -> Finding:
+    silhouette = summary["scores"].get("silhouette")
+    if summary["n_clusters"] == 1:
+        return Finding("With one cluster, the center describes the whole table.")
+    if silhouette is None:
+        return Finding("How well the clusters are separated cannot be measured on these rows.")
+    score = f"(silhouette {silhouette:.2f})"
+    largest = max(cluster["proportion"] for cluster in summary["clusters"])
+    if largest > 0.95:
+        return Finding(
+            f"One cluster holds {percent(largest)} of the rows. The others may be outliers, "
+            f"which flatter the scores {score}.",
+            doubtful=True,
+        )
+    if silhouette > 0.5:
+        return Finding(f"The clusters are well separated {score}.")
+    if silhouette > 0.25:
+        return Finding(f"The clusters touch {score}: rows near a border could go either way.")
+    return Finding(
+        f"The clusters run into each other {score}. Take them as a way to divide the rows, "
+        "not as natural groups.",
+        doubtful=True,
+    )
+
+
+def _convergence(summary: Summary) -> Finding:
+    reason = summary["stop_reason"]
+    ending = f"after {counted(summary['n_iter'], 'iteration')}: {stop_text(reason)}"
+    if reason in _CUT_SHORT:
+        return Finding(f"The fit was cut short {ending}. It may not have settled.", doubtful=True)
+    return Finding(f"The fit ended {ending}.")

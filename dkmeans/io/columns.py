@@ -1,0 +1,280 @@
+"""Which columns are clustered, which are carried along, and which are set aside and why."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.errors import InputError, suggestion
+from dkmeans.events import Notice
+from dkmeans.io.listing import some
+from dkmeans.settings import ReadSettings
+
+MAX_COLUMNS = 65_536
+
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|key|index|idx|row|no|nr)$|^#$|^unnamed)|[a-z]I[Dd]$")
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a reader found out about one column."""
+
+    name: str
+    aside: str = ""
+    """Why it is no feature by default, such as "text". Empty for a numeric column."""
+    usable: bool = True
+    """Whether it can be read as numbers when the user asks for it."""
+    dtype: np.dtype = field(default=np.dtype(np.float64))
+    width: int | None = None
+    """The length of its vectors, if it holds vectors."""
+    stored: pa.DataType = field(default_factory=pa.string)
+    """Its type in the labels."""
+    remark: str = ""
+    """A warning for when it is set aside by default."""
+    sample: np.ndarray | None = field(default=None, compare=False, repr=False)
+    """Its first values, if they might be row ids."""
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.width is None:
+            return [self.name]
+        return [f"{self.name}[{place}]" for place in range(self.width)]
+
+
+@dataclass(frozen=True)
+class Choice:
+    features: list[Column]
+    weight: Column | None
+    kept: list[Column]
+    aside: dict[str, str]
+    """The reason for each column that is neither a feature nor the weight."""
+    notices: list[Notice]
+
+
+def check_width(count: int, where: str) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{where} has {count:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "If its rows and columns are swapped, transpose it."
+        )
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """Trim the names, call an empty one "unnamed_3" and the second "x" "x_2"."""
+    trimmed = [name.strip() or f"unnamed_{place}" for place, name in enumerate(names)]
+    reserved = set(trimmed)
+    seen: dict[str, int] = {}
+    result = []
+    for name in trimmed:
+        unique = name
+        while unique in seen or (unique != name and unique in reserved):
+            seen[name] += 1
+            unique = f"{name}_{seen[name]}"
+        seen[unique] = 1
+        result.append(unique)
+    return result
+
+
+class Names:
+    """Looks names up exactly, or else without regard to case and outer spaces."""
+
+    def __init__(self, names: Iterable[str], where: str) -> None:
+        self.names = list(names)
+        self._where = where
+        self._exact = {name: place for place, name in enumerate(self.names)}
+        self._loose = defaultdict(list)
+        for place, name in enumerate(self.names):
+            self._loose[_folded(name)].append(place)
+
+    def find(self, name: str) -> int | None:
+        if name in self._exact:
+            return self._exact[name]
+        places = self._loose.get(_folded(name), [])
+        if len(places) > 1:
+            matches = some([self.names[place] for place in places])
+            raise InputError(f"{name!r} could mean {matches} in {self._where}. Spell it exactly.")
+        return places[0] if places else None
+
+    def require(self, name: str, why: str = "") -> int:
+        place = self.find(name)
+        if place is None:
+            hint = suggestion(name, self.names) or f" It has {some(self.names, 12)}."
+            raise InputError(f"{self._where} has no column {name!r}{why}.{hint}")
+        return place
+
+    def require_all(self, names: Sequence[str], why: str) -> list[int]:
+        """The place of each name. Two names never share one."""
+        places = [self.require(name, why) for name in names]
+        owners = {place: name for name, place in zip(names, places, strict=True)}
+        for name, place in zip(names, places, strict=True):
+            if owners[place] != name:
+                raise InputError(
+                    f"{self._where} has one column for both {name!r} and {owners[place]!r}{why}."
+                )
+        return places
+
+    def resolve(self, items: Iterable[str | int]) -> list[int]:
+        """The places meant by names, positions and ranges. A name comes before a position."""
+        places: list[int] = []
+        for item in items:
+            span = re.fullmatch(r"\s*(-?[0-9]{1,18})(?:\s*-\s*([0-9]{1,18}))?\s*", str(item))
+            if isinstance(item, str) and (span is None or self.find(item) is not None):
+                places.append(self.require(item))
+                continue
+            first, last = (int(span[1]), int(span[2] or span[1])) if span else (-1, -1)
+            if not 0 <= first <= last < len(self.names):
+                raise InputError(
+                    f"{self._where} has no column {item}. "
+                    f"Its positions run from 0 to {len(self.names) - 1}."
+                )
+            places.extend(range(first, last + 1))
+        return list(dict.fromkeys(places))
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def choose(
+    columns: Sequence[Column],
+    settings: ReadSettings,
+    where: str,
+    *,
+    named: bool,
+    expect: Sequence[str] | None = None,
+    expect_named: bool = True,
+) -> Choice:
+    """Apply the user's settings. `expect` holds a model's columns, which then decide."""
+    names = Names((column.name for column in columns), where)
+    excluded = set(names.resolve(settings.exclude))
+    weights = [] if settings.weight is None else names.resolve([settings.weight])
+    if len(weights) > 1 or any(columns[place].width for place in weights):
+        raise InputError(f"--weight is {settings.weight!r}, but it takes one column of numbers.")
+    if settings.columns is None:
+        wanted = [p for p, column in enumerate(columns) if not column.aside and p not in weights]
+    else:
+        wanted = names.resolve(settings.columns)
+    places = [place for place in wanted if place not in excluded]
+    notices: list[Notice] = []
+    by_default = settings.columns is None
+    if expect is not None and named and expect_named:
+        places, by_default = _match_names(columns, names, expect), False
+    elif expect is not None:
+        by_place = by_default and not (named or expect_named or excluded)
+        places = _match_places(columns, places, expect, where, by_place, notices)
+        if expect_named:
+            notices.append(
+                Notice(f"{where} has no names; its columns are taken as {some(expect)}.")
+            )
+
+    features = [columns[place] for place in places]
+    for column in (*features, *(columns[place] for place in weights)):
+        if not column.usable:
+            raise InputError(
+                f"Column {column.name!r} of {where} cannot be read as numbers ({column.aside}). "
+                "Choose another, or carry it to the labels with --keep."
+            )
+    used = {*places, *weights}
+    aside = {
+        column.name: "excluded" if place in excluded else column.aside or "not chosen"
+        for place, column in enumerate(columns)
+        if place not in used
+    }
+    if not features:
+        raise InputError(
+            f"{where} has no numeric column to cluster. Set aside: {_with_reasons(aside)}. "
+            "Name the columns with --columns, or see how it is read with dkmeans inspect."
+        )
+    check_width(sum(column.width or 1 for column in features), where)
+    if by_default:
+        notices += _aside_notices([c for c in columns if aside.get(c.name) == c.aside])
+        if expect is None:
+            notices += _id_warnings(features)
+    keep_all = tuple(settings.keep) == ("all",) and "all" not in names.names
+    kept = list(columns) if keep_all else [columns[p] for p in names.resolve(settings.keep)]
+    return Choice(features, columns[weights[0]] if weights else None, kept, aside, notices)
+
+
+def _match_names(columns: Sequence[Column], names: Names, expect: Sequence[str]) -> list[int]:
+    wanted: list[str] = []
+    start = 0
+    while start < len(expect):
+        name = expect[start]
+        vector = names.find(name.removesuffix("[0]")) if name.endswith("[0]") else None
+        if vector is not None and columns[vector].width and names.find(name) is None:
+            name = name.removesuffix("[0]")
+        length = 0
+        while start + length < len(expect) and expect[start + length] == f"{name}[{length}]":
+            length += 1
+        width = columns[names.require(name, ", which the model needs")].width
+        if (width or 0) != length and (width or name != expect[start]):
+            raise InputError(
+                f"Column {name!r} holds vectors of {width} values, but the model has {length or 1}."
+            )
+        wanted.append(name)
+        start += width or 1
+    return names.require_all(wanted, ", which the model needs")
+
+
+def _match_places(
+    columns: Sequence[Column],
+    places: list[int],
+    expect: Sequence[str],
+    where: str,
+    by_place: bool,
+    notices: list[Notice],
+) -> list[int]:
+    count = sum(columns[place].width or 1 for place in places)
+    if count == len(expect):
+        return places
+    # A model of columns 0, 1, 2 may have seen a wider file or a narrower one: only a gap tells.
+    positions = [int(name) for name in expect if name.isdecimal()]
+    picked = len(positions) == len(expect) and positions != list(range(len(expect)))
+    if by_place and picked and max(positions) < len(columns):
+        notices.append(Notice(f"Using the model's columns by position: {some(expect)}."))
+        return positions
+    raise InputError(
+        f"The model has {len(expect)} columns, but {where} has {count} numeric ones, and there "
+        "are no names to match. Choose the columns with --columns, in the model's order."
+    )
+
+
+def _with_reasons(aside: dict[str, str], most: int = 12) -> str:
+    shown = [f"{name[:80]!r} ({reason})" for name, reason in list(aside.items())[:most]]
+    return ", ".join(shown) + (f" and {len(aside) - most:,} more" if len(aside) > most else "")
+
+
+def _aside_notices(columns: Sequence[Column]) -> list[Notice]:
+    if not columns:
+        return []
+    listed = Notice(f"Set aside: {_with_reasons({c.name: c.aside for c in columns})}.")
+    return [listed, *[Notice(column.remark, "warning") for column in columns if column.remark][:8]]
+
+
+def _id_warnings(features: Sequence[Column]) -> list[Notice]:
+    return [
+        Notice(
+            f"Column {column.name!r} looks like a row id, yet it is clustered. "
+            f"Leave it out with --exclude {column.name!r}.",
+            "warning",
+        )
+        for column in features
+        if _looks_like_an_id(column)
+    ][:8]
+
+
+def _looks_like_an_id(column: Column) -> bool:
+    values = column.sample
+    if values is None or len(values) < 3 or not np.isfinite(values).all():
+        return False
+    if (values != np.round(values)).any() or np.abs(values).max() > 2.0**64:
+        return False
+    steps = np.diff(np.sort(values))
+    if _ID_NAME.search(column.name):
+        return bool(np.mean(steps > 0) >= 0.9)
+    return len(values) >= 8 and bool((steps > 0).all() and np.mean(steps == 1) >= 0.9)

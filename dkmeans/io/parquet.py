@@ -1,0 +1,260 @@
+"""Parquet files as one table."""
+
+import json
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dkmeans.errors import InputError
+from dkmeans.events import Notice
+from dkmeans.io import parquet_types as types
+from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.pieces import Chunk, Request
+from dkmeans.io.storage import File, is_local
+
+_CHUNK_BYTES = 4 * 2**20
+_SAMPLE_ROWS = 1000
+_LACKING = ", which other files have (leave it out with --exclude)"
+
+
+@dataclass(frozen=True)
+class _Footer:
+    file: File
+    schema: pa.Schema
+    group_rows: list[int]
+    filled: frozenset[str]
+    """The columns that the statistics show to hold a value."""
+
+
+class ParquetReader:
+    """Reads every file's footer, and a few rows where a type leaves a question open."""
+
+    exact = True
+    named = True
+
+    def __init__(self, files: Sequence[File], delta_columns: Sequence[str] | None = None) -> None:
+        self.format = "parquet" if delta_columns is None else "delta"
+        self.dialect: dict[str, object] = {}
+        self.notices: list[Notice] = []
+        footers = _read_footers(files)
+        self._footers = [footer for footer in footers if sum(footer.group_rows)]
+        self.rows = sum(sum(footer.group_rows) for footer in footers)
+        if not self.rows:
+            raise InputError(f"There are no rows in {files[0].name}.")
+        kinds = self._types_by_name()
+        if delta_columns is not None:
+            names = [name for name in delta_columns if name not in files[0].partition]
+            kinds = {name: kinds.get(name, [pa.null()]) for name in names}
+        check_width(len(kinds), files[0].name)
+        index = {name for schema in self._schemas() for name in _pandas_index(schema)}
+        self.columns = [self._describe(name, kinds[name], name in index) for name in kinds]
+
+    def parts(self, request: Request, rows_each: int) -> Iterator["ParquetPart"]:
+        wanted = [column.name for column in (*request.stored_numbers, *request.stored_kept)]
+        checked = None
+        for footer in self._footers:
+            if self.format != "delta" and footer.schema is not checked:
+                names = Names(unique_names(footer.schema.names), footer.file.name)
+                names.require_all(wanted, _LACKING)
+                checked = footer.schema
+            start = first_row = rows = 0
+            for group, count in enumerate(footer.group_rows):
+                if rows and rows + count > rows_each:
+                    yield ParquetPart(footer.file, range(start, group), first_row, rows)
+                    start, first_row, rows = group, first_row + rows, 0
+                rows += count
+            if rows:
+                yield ParquetPart(
+                    footer.file, range(start, len(footer.group_rows)), first_row, rows
+                )
+
+    def _schemas(self) -> list[pa.Schema]:
+        return list({id(footer.schema): footer.schema for footer in self._footers}.values())
+
+    def _types_by_name(self) -> dict[str, list[pa.DataType]]:
+        kinds: dict[str, list[pa.DataType]] = {}
+        for schema in self._schemas():
+            own, known = unique_names(schema.names), Names(kinds, self._footers[0].file.name)
+            taken = set(own)
+            for name, kind in zip(own, schema.types, strict=True):
+                place = known.find(name)
+                if place is not None and known.names[place] not in taken:
+                    name = known.names[place]
+                if kind not in kinds.setdefault(name, []):
+                    kinds[name].append(kind)
+        return kinds
+
+    def _describe(self, name: str, kinds: list[pa.DataType], is_index: bool) -> Column:
+        families = [family for family in map(types.family, kinds) if family != "empty"]
+        # A column of numbers in any file is one in all; a file that disagrees is then an error.
+        family = next((f for f in ("vector", "number", *families) if f in families), "empty")
+        column = Column(name, stored=types.common_type(kinds))
+        if family not in ("number", "vector"):
+            reason = "pandas index" if is_index else family
+            return replace(column, aside=reason, usable=family in ("text", "empty"))
+        scalars = [k.value_type if types.is_list(k) else k for k in map(types.plain, kinds)]
+        dtypes = [dtype for dtype in map(types.number_dtype, scalars) if dtype is not None]
+        dtype = np.result_type(*dtypes, *([np.float64] if "text" in families else []))
+        column = replace(column, dtype=dtype, aside="pandas index" if is_index else "")
+        if dtype.kind not in "iu" and family == "number" and name in self._footers[0].filled:
+            return column
+        sample = self._first_values(name, family)
+        if sample is None:
+            return replace(column, aside="empty", usable=family == "number")
+        if family == "number":
+            return replace(column, sample=sample)
+        lengths, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
+        width = int(lengths[counts.argmax()])
+        if not width or counts.max() < 0.75 * counts.sum():
+            return replace(column, aside="lists of unequal length", usable=False)
+        return replace(column, width=width)
+
+    def _first_values(self, name: str, family: str) -> np.ndarray | None:
+        """The first numbers, or lengths of vectors, that are not all missing."""
+        for footer in self._footers:
+            place = Names(unique_names(footer.schema.names), footer.file.name).find(name)
+            if place is None or types.family(footer.schema.types[place]) != family:
+                continue
+            with _opened(footer.file) as parquet:
+                groups = range(len(footer.group_rows))
+                for (array,) in _read(parquet, groups, [place], _SAMPLE_ROWS):
+                    array = types.unwrapped(array)
+                    measure = types.lengths_of if family == "vector" else types.to_numbers
+                    values = measure(array).astype(np.float64)
+                    if not np.isnan(values).all():
+                        return values
+        return None
+
+
+@dataclass(frozen=True)
+class ParquetPart:
+    """Consecutive row groups of one file."""
+
+    file: File
+    groups: range
+    first_row: int
+    rows: int
+
+    def count(self) -> int:
+        return self.rows
+
+    def locate(self, row: int) -> str:
+        return f"{self.file.name}, row {self.first_row + row}"
+
+    def chunks(self, request: Request) -> Iterator[Chunk]:
+        numeric, kept = request.stored_numbers, request.stored_kept
+        with _opened(self.file) as parquet:
+            names = Names(unique_names(parquet.schema_arrow.names), self.file.name)
+            found = ((column.name, names.find(column.name)) for column in (*numeric, *kept))
+            # Only a Delta table gets here without a column: one that was added later.
+            places = {name: place for name, place in found if place is not None} or {"": 0}
+            size = self._rows_a_chunk(parquet, request)
+            done = 0
+            for arrays in _read(parquet, self.groups, list(places.values()), size):
+                rows = len(arrays[0])
+                read, absent = dict(zip(places, arrays, strict=True)), pa.nulls(rows)
+                numbers = {
+                    c.name: self._numbers(c, read.get(c.name, absent), done) for c in numeric
+                }
+                cells = {c.name: self._kept(c, read.get(c.name, absent)) for c in kept}
+                yield request.chunk(self.file, rows, numbers, cells)
+                done += rows
+            if done != self.rows:
+                raise EOFError(f"{done:,} rows where the footer promises {self.rows:,}")
+
+    def _rows_a_chunk(self, parquet: pq.ParquetFile, request: Request) -> int:
+        row_bytes = request.row_bytes
+        if request.kept:
+            stored = sum(parquet.metadata.row_group(group).total_byte_size for group in self.groups)
+            row_bytes += max(stored // self.rows, 64 * len(request.kept))
+        # Many columns need long chunks, or the work for each column outweighs the decoding.
+        least = min(4096, 4 * _CHUNK_BYTES // row_bytes) if len(request.features) > 1 else 1
+        return max(1, least, min(_CHUNK_BYTES // row_bytes, 2**16))
+
+    def _numbers(self, column: Column, array: pa.Array, first: int) -> np.ndarray:
+        try:
+            return types.to_numbers(array, column.width)
+        except types.BadValue as bad:
+            raise InputError(
+                f"{self.locate(first + bad.row)}, column {column.name!r}: {bad.problem}. "
+                "Correct it, or leave the column out with --exclude."
+            ) from None
+
+    def _kept(self, column: Column, array: pa.Array) -> pa.Array:
+        try:
+            return (
+                array if array.type == column.stored else types.unwrapped(array).cast(column.stored)
+            )
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {column.name!r} is {array.type} in {self.file.name} and does not fit the "
+                f"{column.stored} of other files. Leave it out of --keep."
+            ) from None
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[pq.ParquetFile]:
+    # With a buffer, pages are read as they are needed; without, a column's whole row group is.
+    buffer = 2**16 if is_local(file.fs) else 2**20
+    with file.open() as stream:
+        try:
+            yield pq.ParquetFile(
+                stream, buffer_size=buffer, pre_buffer=False, page_checksum_verification=True
+            )
+        except UnicodeDecodeError:
+            raise EOFError("its metadata is not valid text") from None
+
+
+def _read(
+    parquet: pq.ParquetFile, groups: range, places: list[int], size: int
+) -> Iterator[list[pa.Array]]:
+    """Yield the columns at `places`, `size` rows at a time."""
+    stored = parquet.schema_arrow.names
+    names = [stored[place] for place in places]
+    # PyArrow selects by name, and takes "a.b" for a field of "a" as well.
+    by_name = len(set(stored)) == len(stored) and not any(
+        "." in name and name.split(".")[0] in stored for name in names
+    )
+    for batch in parquet.iter_batches(size, groups, names if by_name else None, use_threads=False):
+        if batch.num_rows:
+            yield [batch.column(key) for key in (names if by_name else places)]
+
+
+def _read_footers(files: Sequence[File]) -> list[_Footer]:
+    def read(file: File) -> _Footer:
+        with _opened(file) as parquet:
+            metadata, schema = parquet.metadata, parquet.schema_arrow
+            groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
+            shared = schemas.setdefault((schema, *_pandas_index(schema)), schema)
+            filled = _filled(groups[0]) if groups and file is files[0] else frozenset()
+            return _Footer(file, shared, [group.num_rows for group in groups], filled)
+
+    schemas: dict[tuple, pa.Schema] = {}
+    if all(is_local(file.fs) for file in files):
+        return [read(file) for file in files]
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(read, files))
+
+
+def _filled(group: pq.RowGroupMetaData) -> frozenset[str]:
+    chunks = (group.column(place) for place in range(group.num_columns))
+    return frozenset(
+        chunk.path_in_schema
+        for chunk in chunks
+        if chunk.is_stats_set and chunk.statistics.has_min_max
+    )
+
+
+def _pandas_index(schema: pa.Schema) -> list[str]:
+    generated = ("__index_level_", "__null_dask_index__")
+    names = [name for name in schema.names if name.startswith(generated)]
+    try:
+        stored = json.loads((schema.metadata or {})[b"pandas"])["index_columns"]
+        return names + [name.strip() for name in stored if isinstance(name, str)]
+    except (KeyError, ValueError, TypeError):
+        return names

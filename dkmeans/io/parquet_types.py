@@ -1,0 +1,130 @@
+"""Which Arrow types count as numbers, and their values as NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.io import arrow
+
+
+class BadValue(Exception):
+    """Row `row` of an array cannot be a feature; the caller knows the file."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row, self.problem = row, problem
+
+
+def plain(kind: pa.DataType) -> pa.DataType:
+    """The type without its dictionary or extension wrapper."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain(kind.storage_type)
+    return plain(kind.value_type) if pa.types.is_dictionary(kind) else kind
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(
+        kind,
+        pa.ListType
+        | pa.LargeListType
+        | pa.FixedSizeListType
+        | pa.ListViewType
+        | pa.LargeListViewType,
+    )
+
+
+def number_dtype(kind: pa.DataType) -> np.dtype | None:
+    """The NumPy type that holds a number of this type, or None if it is no number."""
+    kind = plain(kind)
+    if pa.types.is_floating(kind):
+        return np.dtype(f"f{kind.byte_width}")
+    if pa.types.is_integer(kind):
+        return np.dtype(f"{'i' if pa.types.is_signed_integer(kind) else 'u'}{kind.byte_width}")
+    if pa.types.is_boolean(kind):
+        return np.dtype(bool)
+    return np.dtype(np.float64) if pa.types.is_decimal(kind) else None
+
+
+def family(kind: pa.DataType) -> str:
+    """The word for a type: "number", "vector", "text", "date" and so on."""
+    if getattr(kind, "extension_name", "").startswith("pandas.period"):
+        return "date"
+    kind = plain(kind)
+    if number_dtype(kind) is not None:
+        return "number"
+    if is_list(kind):
+        inner = family(kind.value_type)
+        return {"number": "vector", "empty": "empty"}.get(inner, "nested")
+    if pa.types.is_null(kind):
+        return "empty"
+    if pa.types.is_temporal(kind):
+        return "date"
+    if arrow.is_text(kind):
+        return "text"
+    return "nested" if pa.types.is_nested(kind) else "binary"
+
+
+def common_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
+    """One type for a column that the files store differently; text if there is no other."""
+    if len(kinds) == 1:
+        return kinds[0]
+    schemas = [pa.schema([("column", plain(kind))]) for kind in kinds]
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        return pa.string()
+
+
+def unwrapped(array: pa.Array) -> pa.Array:
+    if isinstance(array, pa.ExtensionArray):
+        return unwrapped(array.storage)
+    return array.dictionary_decode() if isinstance(array, pa.DictionaryArray) else array
+
+
+def to_numbers(array: pa.Array, width: int | None = None) -> np.ndarray:
+    """A column of numbers, or a matrix of vectors that are `width` long. Nulls become NaN."""
+    array = unwrapped(array)
+    if array.null_count == len(array):
+        return np.full((len(array), width) if width else len(array), np.nan, np.float32)
+    if width:
+        return _to_matrix(array, width)
+    if pa.types.is_decimal(array.type):
+        # By way of text, because the direct cast does not round to the nearest float.
+        array = array.cast(pa.string()).cast(pa.float64())
+    elif arrow.is_text(array.type):
+        return _parse(array.cast(pa.string()))
+    elif number_dtype(array.type) is None:
+        raise BadValue(0, f"it holds {array.type}, not numbers")
+    return arrow.to_numpy(array)
+
+
+def lengths_of(vectors: pa.Array) -> np.ndarray:
+    """The length of each list, with NaN for a null."""
+    if pa.types.is_fixed_size_list(vectors.type):
+        return np.where(arrow.is_valid(vectors), vectors.type.list_size, np.nan)
+    return arrow.to_numpy(vectors.value_lengths())
+
+
+def _to_matrix(vectors: pa.Array, width: int) -> np.ndarray:
+    if not is_list(vectors.type):
+        raise BadValue(0, f"it holds {vectors.type}, not vectors")
+    valid, lengths = arrow.is_valid(vectors), lengths_of(vectors)
+    if len(wrong := np.flatnonzero(valid & (lengths != width))):
+        row = int(wrong[0])
+        raise BadValue(row, f"the vector has {lengths[row]:.0f} values where others have {width}")
+    values = to_numbers(vectors.flatten()).reshape(-1, width)
+    if not vectors.null_count:
+        return values
+    matrix = np.full((len(vectors), width), np.nan, np.result_type(values, np.float32))
+    matrix[valid] = values
+    return matrix
+
+
+def _parse(cells: pa.Array) -> np.ndarray:
+    from dkmeans.io.text.numbers import Spelling
+
+    values, strays = Spelling(".").parse(cells)
+    if len(strays):
+        raise BadValue(int(strays[0]), f"{cells[int(strays[0])].as_py()[:60]!r} is not a number")
+    return values

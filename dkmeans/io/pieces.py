@@ -1,0 +1,272 @@
+"""From parts of files to pieces of work, and from decoded columns to batches of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.events import Notice
+from dkmeans.io import arrow
+from dkmeans.io.columns import Choice, Column
+from dkmeans.io.storage import File
+from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch
+
+_LEAST_PIECE_BYTES = 2**20
+_PIECES_WANTED = 8
+_MOST_FILES_A_PIECE = 256
+_TILE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A few megabytes of rows, still column by column."""
+
+    features: Sequence[np.ndarray]
+    """Each is one column, or a matrix of several."""
+    weights: np.ndarray | None
+    kept: pa.Table | None
+
+    def __len__(self) -> int:
+        return len(self.features[0])
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that are wanted of every file."""
+
+    features: tuple[Column, ...]
+    weight: Column | None
+    kept: tuple[Column, ...]
+    partition_keys: frozenset[str]
+    missing_numbers: tuple[float, ...]
+    """Numbers that stand for a missing value, such as -999."""
+
+    @classmethod
+    def of(cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str]) -> Request:
+        def bare(column: Column) -> Column:
+            return replace(column, sample=None, remark="")
+
+        return cls(
+            tuple(map(bare, choice.features)),
+            choice.weight and bare(choice.weight),
+            tuple(map(bare, choice.kept)),
+            frozenset(keys),
+            tuple(_numbers_among(na_values)),
+        )
+
+    @property
+    def width(self) -> int:
+        return sum(column.width or 1 for column in self.features)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 if that is what the input uses and it holds every column exactly."""
+        dtypes = {column.dtype for column in self.features}
+        narrow = any(d.kind == "f" for d in dtypes) and np.result_type(*dtypes).itemsize <= 4
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.width * self.dtype.itemsize
+
+    @property
+    def stored_numbers(self) -> list[Column]:
+        """The columns to read from a file as numbers."""
+        wanted = (*self.features, *filter(None, [self.weight]))
+        return list({c.name: c for c in wanted if c.name not in self.partition_keys}.values())
+
+    @property
+    def stored_kept(self) -> list[Column]:
+        return [column for column in self.kept if column.name not in self.partition_keys]
+
+    def chunk(
+        self, file: File, rows: int, numbers: Mapping[str, np.ndarray], kept: Mapping[str, pa.Array]
+    ) -> Chunk:
+        """Put what was read in the requested order, with the file's partition values."""
+
+        def as_numbers(column: Column) -> np.ndarray:
+            if column.name in self.partition_keys:
+                return np.full(rows, float(file.partition.get(column.name) or "nan"))
+            return numbers[column.name]
+
+        def as_kept(column: Column) -> pa.Array:
+            if column.name not in self.partition_keys:
+                return kept[column.name]
+            if (value := file.partition.get(column.name)) is None:
+                return pa.nulls(rows, column.stored)
+            return pa.repeat(arrow.from_strings([value]).cast(column.stored)[0], rows)
+
+        names = [column.name for column in self.kept]
+        return Chunk(
+            [as_numbers(column) for column in self.features],
+            as_numbers(self.weight) if self.weight else None,
+            pa.Table.from_arrays([as_kept(c) for c in self.kept], names) if names else None,
+        )
+
+
+def _numbers_among(texts: Iterable[str]) -> Iterator[float]:
+    for text in texts:
+        try:
+            yield float(text)
+        except ValueError:
+            continue
+
+
+class Part(Protocol):
+    """Consecutive rows of one file."""
+
+    @property
+    def file(self) -> File: ...
+
+    @property
+    def rows(self) -> int:
+        """How many there are; an estimate unless the reader is `exact`."""
+
+    def chunks(self, request: Request) -> Iterator[Chunk]: ...
+
+    def count(self) -> int:
+        """The exact number of rows, even if that takes reading them."""
+
+    def locate(self, row: int) -> str: ...
+
+
+class Reader(Protocol):
+    """One file format, opened on a list of files."""
+
+    format: str
+    columns: list[Column]
+    named: bool
+    rows: int
+    exact: bool
+    """Whether `rows` was counted rather than estimated."""
+    dialect: dict[str, object]
+    notices: list[Notice]
+
+    def parts(self, request: Request, rows_each: int) -> Iterable[Part]:
+        """Cut the files into parts of about `rows_each` rows, as far as the format allows."""
+
+
+@dataclass(frozen=True)
+class FilePiece:
+    """One part of a large file, or several small files."""
+
+    parts: tuple[Part, ...]
+    request: Request
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self.parts)
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows * self.request.row_bytes
+
+    def read(self) -> Iterator[Batch]:
+        capacity = self._batch_rows()
+        batch = _BatchBuilder(self.request, capacity)
+        for chunk in self._chunks():
+            done = 0
+            while done < len(chunk):
+                if batch.is_full:
+                    yield batch.finish()
+                    batch = _BatchBuilder(self.request, capacity)
+                done += batch.add(chunk, done)
+        if batch.rows:
+            yield batch.finish()
+
+    def locate(self, row: int) -> str | None:
+        for part in self.parts[:-1]:
+            if row < (count := part.count()):
+                return part.locate(row)
+            row -= count
+        return self.parts[-1].locate(row)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        for part in self.parts:
+            part.file.check_unchanged()
+            try:
+                yield from part.chunks(self.request)
+            except InputError:
+                part.file.check_unchanged()  # A half-written file explains any other complaint.
+                raise
+            part.file.check_unchanged()
+
+    def _batch_rows(self) -> int:
+        """Room for the piece in equal batches, with slack for an estimate that is low."""
+        usual = _rows_a_batch(self.request)
+        most = min(usual + usual // 4, BATCH_ROWS)
+        return most if self.rows <= most else -(-self.rows // -(-self.rows // usual))
+
+
+def _rows_a_batch(request: Request) -> int:
+    return max(1, min(BATCH_BYTES // request.row_bytes, BATCH_ROWS))
+
+
+def plan_pieces(reader: Reader, request: Request) -> list[FilePiece]:
+    """Aim at one batch a piece, but at several pieces for anything above a few megabytes."""
+    least = max(1, _LEAST_PIECE_BYTES // request.row_bytes)
+    rows_each = min(max(-(-reader.rows // _PIECES_WANTED), least), _rows_a_batch(request))
+    groups: list[list[Part]] = []
+    rows = 0
+    for part in reader.parts(request, rows_each):
+        if not groups or rows + part.rows > rows_each or len(groups[-1]) == _MOST_FILES_A_PIECE:
+            groups.append([])
+            rows = 0
+        groups[-1].append(part)
+        rows += part.rows
+    return [FilePiece(tuple(group), request) for group in groups]
+
+
+class _BatchBuilder:
+    def __init__(self, request: Request, capacity: int) -> None:
+        self.rows = 0
+        self._request = request
+        self._values = np.empty((capacity, request.width), request.dtype)
+        self._weights = np.empty(capacity) if request.weight else None
+        self._kept: list[pa.Table] = []
+        self._kept_bytes = 0
+
+    @property
+    def is_full(self) -> bool:
+        return self.rows == len(self._values) or self._kept_bytes >= BATCH_BYTES
+
+    def add(self, chunk: Chunk, start: int) -> int:
+        """Copy as many of the chunk's rows from `start` on as fit, and return their number."""
+        count = min(len(chunk) - start, len(self._values) - self.rows)
+        source, target = slice(start, start + count), slice(self.rows, self.rows + count)
+        _interleave([feature[source] for feature in chunk.features], self._values[target])
+        if self._weights is not None and chunk.weights is not None:
+            self._weights[target] = chunk.weights[source]
+        if chunk.kept is not None:
+            self._kept.append(chunk.kept.slice(start, count))
+            self._kept_bytes += chunk.kept.get_total_buffer_size() * count // len(chunk)
+        self.rows += count
+        return count
+
+    def finish(self) -> Batch:
+        for array in (self._values, self._weights):
+            if array is not None:
+                array.resize((self.rows, *array.shape[1:]), refcheck=False)
+                for number in self._request.missing_numbers:
+                    array[array == number] = np.nan
+        kept = pa.concat_tables(self._kept) if self._kept else None
+        return Batch(self._values, self._weights, kept)
+
+
+def _interleave(features: Sequence[np.ndarray], out: np.ndarray) -> None:
+    """Write columns side by side, a tile at a time so that the strided writes stay in cache."""
+    step = max(_TILE_BYTES // out.strides[0], 1024)
+    for start in range(0, len(out), step):
+        tile, left = out[start : start + step], 0
+        for feature in features:
+            if feature.ndim == 1:
+                tile[:, left] = feature[start : start + step]
+                left += 1
+            else:
+                tile[:, left : left + feature.shape[1]] = feature[start : start + step]
+                left += feature.shape[1]

@@ -1,0 +1,172 @@
+"""An input that has been looked at but not read: its files, columns and pieces."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.io.columns import Column, choose
+from dkmeans.io.formats import open_reader
+from dkmeans.io.listing import Listing, list_files, some
+from dkmeans.io.pieces import FilePiece, Reader, Request, plan_pieces
+from dkmeans.settings import ReadSettings
+from dkmeans.source import Source
+
+if TYPE_CHECKING:
+    import dask.array
+
+_PREVIEW_ROWS = 5
+
+
+class FileVersion(NamedTuple):
+    url: str
+    size: int
+    stamp: str
+
+
+def open_table(
+    inputs: Sequence[str],
+    settings: ReadSettings,
+    *,
+    storage_options: dict | None = None,
+    expect: Sequence[str] | None = None,
+    expect_named: bool = True,
+) -> Table:
+    """Find the files and work out how to read them. `expect` holds a model's columns."""
+    listing = list_files(inputs, storage_options)
+    return Table(listing, open_reader(listing, settings), settings, expect, expect_named)
+
+
+class Table:
+    """Rows in files, read only when they are needed.
+
+    `columns` names the features, and `array` holds them as a lazy Dask array.
+    """
+
+    def __init__(
+        self,
+        listing: Listing,
+        reader: Reader,
+        settings: ReadSettings,
+        expect: Sequence[str] | None,
+        expect_named: bool,
+    ) -> None:
+        self._listing, self._reader, self._settings = listing, reader, settings
+        keys = _partition_columns(listing, reader)
+        self._all_columns = [*reader.columns, *keys]
+        first = listing.files[0].name
+        self._choice = choice = choose(
+            self._all_columns,
+            settings,
+            first if len(listing.files) == 1 else f"The input ({first}, ...)",
+            named=reader.named,
+            expect=expect,
+            expect_named=expect_named,
+        )
+        self._request = Request.of(choice, (key.name for key in keys), settings.na_values)
+        self._pieces = plan_pieces(reader, self._request)
+        own_names = [name for column in choice.features for name in column.feature_names]
+        self.columns = own_names if expect is None else list(expect)
+        self.files = [FileVersion(file.url, file.size, file.stamp) for file in listing.files]
+        self.source = Source(
+            columns=tuple(self.columns),
+            named=reader.named if expect is None else expect_named,
+            dtype=self._request.dtype,
+            pieces=self._pieces,
+            weighted=choice.weight is not None,
+            kept=tuple(column.name for column in choice.kept),
+            notices=(*listing.notices, *reader.notices, *choice.notices),
+        )
+
+    def __repr__(self) -> str:
+        rows = f"{'' if self._reader.exact else 'about '}{self._reader.rows:,} rows"
+        return f"<Table of {rows} in {len(self.files):,} file(s): {some(self.columns)}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.concatenate([_gather(piece) for piece in self._pieces], dtype=dtype)
+
+    @cached_property
+    def array(self) -> dask.array.Array:
+        """The features, with NaN for a missing value. Blocks of text files have unknown length."""
+        import dask
+        import dask.array as da
+
+        gather = dask.delayed(_gather, name="read-rows")
+        blocks = [
+            da.from_delayed(
+                gather(dask.delayed(piece, traverse=False)),
+                shape=(piece.rows if self._reader.exact else math.nan, len(self.columns)),
+                meta=np.empty((0, 0), self.source.dtype),
+            )
+            for piece in self._pieces
+        ]
+        return da.concatenate(blocks)
+
+    def matching(self, expect: Sequence[str], expect_named: bool) -> Table:
+        """The same files with a model's columns, in the model's order."""
+        return Table(self._listing, self._reader, self._settings, expect, expect_named)
+
+    def check_unchanged(self) -> None:
+        for file in self._listing.files:
+            file.check_unchanged()
+
+    def describe(self) -> dict[str, Any]:
+        """How the input is read, as plain JSON values."""
+        return {
+            "format": self._reader.format,
+            "files": [{"url": file.name, "size": file.size} for file in self._listing.files],
+            "dialect": self._reader.dialect,
+            "columns": [self._role_of(column) for column in self._all_columns],
+            "features": self.columns,
+            "dtype": self.source.dtype.name,
+            "n_rows": self._reader.rows,
+            "n_rows_exact": self._reader.exact,
+            "preview": self._preview(),
+            "notices": [asdict(notice) for notice in self.source.notices],
+        }
+
+    def _role_of(self, column: Column) -> dict[str, Any]:
+        if column.name in self._choice.aside:
+            role, reason = "set aside", self._choice.aside[column.name]
+        elif column is self._choice.weight:
+            role, reason = "weight", "named by --weight"
+        else:
+            role, reason = "feature", f"vectors of {column.width}" if column.width else "numeric"
+        kept = column.name in self.source.kept
+        return {"name": column.name, "role": role, "reason": reason, "kept": kept}
+
+    def _preview(self) -> list[list[float | str | None]]:
+        """The first rows of features. A missing value is None, and an infinity is spelled out."""
+        batches = (batch for piece in self._pieces for batch in piece.read())
+        rows = next((batch.values[:_PREVIEW_ROWS] for batch in batches), np.empty((0, 0)))
+        return [
+            [float(str(x)) if np.isfinite(x) else None if np.isnan(x) else str(x) for x in row]
+            for row in rows
+        ]
+
+
+def _gather(piece: FilePiece) -> np.ndarray:
+    blocks = [batch.values for batch in piece.read()]
+    nothing = np.empty((0, piece.request.width), piece.request.dtype)
+    return blocks[0] if len(blocks) == 1 else np.concatenate([nothing, *blocks])
+
+
+def _partition_columns(listing: Listing, reader: Reader) -> list[Column]:
+    """The keys in folder names. A column of that name inside the files comes first."""
+    stored = {column.name for column in reader.columns}
+    keys = dict.fromkeys(key for file in listing.files for key in file.partition)
+    columns = []
+    for key in (key for key in keys if key not in stored):
+        values = {v for file in listing.files if (v := file.partition.get(key)) is not None}
+        whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) for value in values)
+        numeric = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", value) for value in values)
+        kind = pa.int64() if whole and values else pa.string()
+        columns.append(Column(key, "partition key", usable=numeric, stored=kind))
+    return columns

@@ -34,14 +34,16 @@ def _environment() -> jinja2.Environment:
 
 def _table(table: Table, marked: object = None) -> Markup:
     """Write a table, and stress the line whose heading is `marked`."""
-    header = "".join(f"<th>{escape(name)}</th>" for name in table.header)
+    # Long names may wrap after an underscore.
+    header = "".join(f"<th>{escape(name)}</th>" for name in table.header).replace("_", "_<wbr>")
     lines = []
     for heading, *cells in table.lines:
         start = '<tr class="marked">' if heading == str(marked) else "<tr>"
         rest = "".join([f"<td>{escape(cell)}</td>" for cell in cells])
         lines.append(f"{start}<th>{escape(heading)}</th>{rest}</tr>")
     note = f'<p class="note">{escape(table.note)}</p>' if table.note else ""
+    box = "long" if len(lines) > 40 else "scroll"
     return Markup(
-        f'<div class="scroll"><table class="figures"><thead><tr>{header}</tr></thead>'
+        f'<div class="{box}"><table class="figures"><thead><tr>{header}</tr></thead>'
         f"<tbody>{''.join(lines)}</tbody></table></div>{note}"
     )

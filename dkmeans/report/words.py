@@ -134,9 +134,6 @@ def findings(summary: Summary) -> list[Finding]:
         share = skipped / (skipped + summary["n_rows"])
         text = f"Left out for missing values: {counted(skipped, 'row')} ({percent(share)})."
         found.append(Finding(text, doubtful=share > 0.05))
-    warnings = sum(notice["level"] == "warning" for notice in summary["notices"])
-    if warnings:
-        found.append(Finding(f"Read the {counted(warnings, 'warning')} below.", doubtful=True))
     return found
 
 

@@ -6,7 +6,7 @@ through the same classes.
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError, field_validator
 
 from dkmeans.errors import InputError, suggestion
 
@@ -117,4 +117,64 @@ class DetailSettings(Settings):
     covariances: bool = Field(False, description="Add each cluster's covariance matrix.")
     show: Literal["cluster", "row"] | None = Field(
         None, description="List the first rows, grouped by cluster or in input order."
+    )
+
+
+class RunSettings(Settings):
+    """Where the work is done. None of this changes the result."""
+
+    workers: int | None = Field(
+        None,
+        ge=0,
+        le=100_000,
+        description="Worker processes to start; they share the cores. "
+        "Default, and 0: threads in this process.",
+    )
+    scheduler: str | None = Field(
+        None,
+        min_length=1,
+        description="Address or scheduler file of a running Dask cluster. "
+        "Default: DASK_SCHEDULER_ADDRESS, if it is set.",
+    )
+    threads: int | None = Field(
+        None, ge=1, le=4096, description="Threads in each local process. Default: one per core."
+    )
+    memory_limit: ByteSize | None = Field(
+        None,
+        gt=0,
+        description="Memory for each process, such as 2GB. "
+        "Default: what the machine, container or worker allows.",
+    )
+    scratch: str | None = Field(
+        None, min_length=1, description="Folder for rows that do not fit in memory."
+    )
+    wait: float = Field(
+        60.0, gt=0, le=1e6, description="Seconds to wait while a cluster has no worker."
+    )
+
+
+class OutputSettings(Settings):
+    """What is written, and what happens to an earlier result."""
+
+    output: str | None = Field(None, min_length=1, description="Folder or URL for the result.")
+    labels: bool = Field(True, description="Write each row's cluster.")
+    labels_format: Literal["parquet", "csv"] = Field("parquet", description="Format of the labels.")
+    report: bool = Field(True, description="Write report.html.")
+    overwrite: bool = Field(False, description="Replace an earlier result once this one is whole.")
+    resume: bool = Field(
+        False, description="Continue from a checkpoint, if any; do nothing if the job is finished."
+    )
+    checkpoint: str | None = Field(
+        None, min_length=1, description="File or URL for checkpoints. Default: with the output."
+    )
+    checkpoint_every: float = Field(5.0, ge=0, description="Seconds between checkpoints.")
+
+
+class DisplaySettings(Settings):
+    """What the command line prints."""
+
+    print_json: bool = Field(False, alias="json", description="Print the summary alone, as JSON.")
+    quiet: bool = Field(False, description="Print no progress and no notices.")
+    log_format: Literal["text", "json"] = Field(
+        "text", description="json writes one event per line to stderr."
     )

@@ -1,0 +1,34 @@
+"""The `dkmeans` command. Importing this package loads nothing else."""
+
+import gc
+import io
+import os
+import sys
+from contextlib import suppress
+from typing import NoReturn
+
+__all__ = ["main"]
+
+
+def main() -> NoReturn:
+    """Run the command line, and end the process."""
+    # Imports make many objects and no garbage, so collecting as often as usual only costs time.
+    gc.set_threshold(100_000)
+    from dkmeans.job import stopping
+
+    stopping.install()
+    sys.unraisablehook = lambda unraisable: None  # an interrupt may land in a finalizer
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
+    try:
+        from dkmeans.cli.outcome import run
+
+        status = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = stopping.exit_status() or 130
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, AttributeError):
+            stream.flush()
+    # Every job has cleaned up after itself by now. An ordinary exit would still take the
+    # interpreter apart, which is slow with Numba loaded, and wait for abandoned threads.
+    os._exit(status)

@@ -1,0 +1,182 @@
+"""The commands: parse, call, present."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from dkmeans.cli import views
+from dkmeans.cli.flags import FIELDS, GroupedCommand, flags
+from dkmeans.cli.invocation import Invocation
+from dkmeans.cli.log import Log
+from dkmeans.cli.segment import segment
+from dkmeans.cli.text import printable, terminal_width
+from dkmeans.errors import InputError, JobError
+from dkmeans.job import runs
+from dkmeans.job.secrets import public_url
+from dkmeans.settings import (
+    DetailSettings,
+    DisplaySettings,
+    FitSettings,
+    ReadSettings,
+    RunSettings,
+)
+from dkmeans.version import __version__
+
+_COMMON = {*ReadSettings.model_fields, *RunSettings.model_fields, "json", "quiet", "log_format"}
+_FOLDER = {"output", "overwrite", "resume"}
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in order of use, not of the alphabet
+
+
+@click.group(
+    cls=_Program,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="""\b
+Examples:
+  dkmeans inspect customers.csv
+  dkmeans sweep customers.csv -k 2..12 --scale zscore
+  dkmeans fit customers.csv -k 5 --scale zscore -o segments
+  dkmeans predict segments new.csv -o new-segments
+
+'dkmeans COMMAND --help' lists a command's flags.""",
+)
+@click.version_option(__version__, message="dkmeans %(version)s")
+def program() -> None:
+    """k-means for tables of any size, on one machine or a Dask cluster."""
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(FIELDS),
+    short_help="Cluster a table, print a summary and save the result.",
+    epilog="""\b
+Examples:
+  dkmeans fit customers.csv -k 5 --scale zscore --exclude id -o segments
+  dkmeans fit 'events/*.parquet' -k 64 --workers 4 --memory-limit 2GB -o out
+  dkmeans fit s3://logs/today -k 64 --scheduler tcp://head:8786 -o s3://out/1
+  dkmeans fit --config nightly.toml --resume""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def fit(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Cluster the rows of INPUT: files, folders, globs or URLs.
+
+    With -o, write model.json, summary.json, labels/ and report.html to OUT.
+    """
+    call = _begin(inputs, config, given)
+    request = call.request()
+    if "k" not in call.values:
+        raise InputError("-k is required: the number of clusters. 'dkmeans sweep' helps to choose.")
+    summary = runs.run_fit(request, call.settings(FitSettings), call.settings(DetailSettings))
+    _present(call, summary, views.fit_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(
+        {*_COMMON, *_FOLDER, "labels", "labels_format", "missing", "metric"},
+        metric=("MODULE:FUNCTION", "The distance function, if the model was fitted with your own."),
+        missing=("skip|error|mean", "Rows with a missing value. Default: as in the fit."),
+    ),
+    short_help="Label new rows with a saved model.",
+    epilog="""\b
+Example:
+  dkmeans predict segments new.csv --keep id --labels-format csv -o labeled""",
+)
+@click.argument("model")
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def predict(model: str, inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Label the rows of INPUT. MODEL is a model.json or the folder of a fit.
+
+    With -o, write labels/ and summary.json to OUT.
+    """
+    call = _begin(inputs, config, given)
+    settings = call.settings(FitSettings, k=1)
+    metric = settings.metric if "metric" in call.values else None
+    missing = settings.missing if "missing" in call.values else None
+    _present(call, runs.run_predict(call.request(), model, metric, missing), views.predict_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(
+        {*_COMMON, *_FOLDER, *FitSettings.model_fields, "report"},
+        k=("RANGE", "Values of k to compare: 2..20, 10..100:10 (in steps) or 2,4,8."),
+    ),
+    short_help="Compare values of k and suggest one.",
+    epilog="""\b
+Examples:
+  dkmeans sweep customers.csv -k 2..12 --scale zscore -o sweep
+  dkmeans predict sweep/models/k5.json customers.csv -o labeled""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def sweep(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Fit INPUT for several values of k, score each and suggest one.
+
+    With -o, write summary.json, report.html and each k's model to OUT.
+    """
+    call = _begin(inputs, config, given)
+    request, ks = call.request(), call.ks()
+    summary = runs.run_sweep(request, ks, call.settings(FitSettings, k=ks[-1]))
+    _present(call, summary, views.sweep_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags({*_COMMON, *FitSettings.model_fields}),
+    short_help="Show how the input is read, and what a fit would need.",
+    epilog="""\b
+Examples:
+  dkmeans inspect export.csv
+  dkmeans inspect 'events/*.parquet' -k 1024 --memory-limit 2GB""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def inspect(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Show how INPUT is read: its dialect, columns and first rows.
+
+    Also show the memory and disk that a fit with these flags would need.
+    """
+    call = _begin(inputs, config, given)
+    # The other settings are checked even when there is no k to plan for.
+    settings = call.settings(FitSettings, k=call.values.get("k", 1))
+    description, plan = runs.run_inspect(call.request(), settings if "k" in call.values else None)
+    _present(call, description, lambda _, width: views.inspect_view(description, plan, width))
+
+
+program.add_command(segment)
+
+
+def _log() -> Log:
+    return click.get_current_context().ensure_object(Log)
+
+
+def _begin(inputs: tuple[str, ...], config: str | None, given: dict[str, Any]) -> Invocation:
+    call = Invocation(inputs, config, given)
+    display, log = call.settings(DisplaySettings), _log()
+    log.as_json, log.quiet = display.log_format == "json", display.quiet
+    return call
+
+
+def _present(
+    call: Invocation, summary: dict[str, Any], view: Callable[[dict[str, Any], int], list[str]]
+) -> None:
+    log, output = _log(), call.values.get("output")
+    log.end_progress()
+    if call.settings(DisplaySettings).print_json:
+        lines = [json.dumps(summary, allow_nan=False)]
+    else:
+        lines = view(summary, terminal_width(sys.stdout))
+        lines += ["", f"The result is in {printable(public_url(output))}"] if output else []
+    try:
+        click.echo("\n".join(lines))
+    except BrokenPipeError:  # as under `| head`; the job itself is done
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        raise JobError(f"Cannot print the result: {error.strerror}.") from error
+    log.done(output)

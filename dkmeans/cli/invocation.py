@@ -1,0 +1,115 @@
+"""Merges flags over a config, and hands out the checked settings."""
+
+import csv
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, TypeVar
+
+from dkmeans.cli.flags import FIELDS, LISTS, flag_name, is_switch
+from dkmeans.errors import InputError
+from dkmeans.job.config import Config, read_config
+from dkmeans.job.request import Request
+from dkmeans.settings import OutputSettings, ReadSettings, RunSettings, Settings
+
+S = TypeVar("S", bound=Settings)
+
+CONFIG_KEYS = ("input", *FIELDS)
+_MOST_SWEEP_VALUES = 1000
+_K_RANGE = re.compile(r"(\d+)(?:\s*(?:\.\.|-)\s*(\d+)(?::([1-9]\d*))?)?")
+
+
+class Invocation:
+    """One call of a command. Keys of the config that the command has no flag for are ignored."""
+
+    def __init__(self, inputs: Sequence[str], config: str | None, flags: dict[str, Any]) -> None:
+        loaded = read_config(config, CONFIG_KEYS) if config else Config()
+        given = {key: value for key, value in flags.items() if value not in (None, ())}
+        from_file = {key: value for key, value in loaded.values.items() if key in flags}
+        self._storage_options, self._cluster = loaded.storage_options, loaded.cluster
+        # A flag that says where to run overrides whichever way the file says it.
+        if "scheduler" in given or given.get("workers") == "0":
+            from_file.pop("workers", None)
+            self._cluster = {}
+        if "workers" in given:
+            from_file.pop("scheduler", None)
+
+        self._names = {key: flag_name(key) for key in flags}
+        self._names |= {key: f"{key} in {config}" for key in from_file if key not in given}
+        self.values = {key: self._parsed(key, value) for key, value in (from_file | given).items()}
+        self._inputs = inputs or loaded.values.get("input", ())
+
+    def settings(self, kind: type[S], **fixed: Any) -> S:
+        keys = {field.alias or name for name, field in kind.model_fields.items()}
+        values = {key: value for key, value in self.values.items() if key in keys}
+        return kind.checked(values | fixed, self._names)
+
+    def request(self) -> Request:
+        inputs = [self._inputs] if isinstance(self._inputs, str) else self._inputs
+        if not inputs:
+            raise InputError("No input is given. Name a file, folder, glob or URL.")
+        if not isinstance(inputs, list | tuple) or not all(isinstance(i, str) for i in inputs):
+            raise InputError(f"input is {inputs!r}, but it should be a path or a list of paths.")
+        run = self.settings(RunSettings)
+        if run.scheduler and (run.workers or self._cluster):
+            other = "[cluster]" if self._cluster else self._names["workers"]
+            raise InputError(
+                f"{self._names['scheduler']} uses a running cluster and {other} starts one. "
+                "Give only one of them."
+            )
+        read, output = self.settings(ReadSettings), self.settings(OutputSettings)
+        return Request(tuple(inputs), read, run, output, self._storage_options, self._cluster)
+
+    def ks(self) -> list[int]:
+        """Read -k as a sweep takes it: 2..20, 10..100:10, 2,4,8, or a mix."""
+        if "k" not in self.values:
+            raise InputError("-k is required: the values to compare, such as -k 2..20.")
+        value = self.values["k"]
+        wrong = f"{self._names['k']} is {value!r}, but"
+        ks: set[int] = set()
+        for part in value if isinstance(value, list) else str(value).split(","):
+            found = _K_RANGE.fullmatch(str(part).strip())
+            if not found:
+                raise InputError(f"{wrong} it should be like 2..20, 10..100:10 or 2,4,8.")
+            first, last = int(found[1]), int(found[2] or found[1])
+            if not 1 <= first <= last:
+                raise InputError(f"{wrong} k starts at 1 and a range goes upward, as in 2..20.")
+            ks.update(range(first, last + 1, int(found[3] or 1))[: _MOST_SWEEP_VALUES + 1])
+        if not 2 <= len(ks) <= _MOST_SWEEP_VALUES:
+            raise InputError(
+                f"{wrong} a sweep compares 2 to {_MOST_SWEEP_VALUES} values, as in 2..20 "
+                "or, in steps, 100..5000:100."
+            )
+        return sorted(ks)
+
+    def _parsed(self, key: str, value: Any) -> Any:
+        if isinstance(value, bool) and not is_switch(key):
+            raise InputError(f"{self._names[key]} needs a value, not {str(value).lower()}.")
+        if key not in LISTS or isinstance(value, dict):
+            return value
+        # A TOML list is taken as it is; repeated flags come as a tuple.
+        items = value if isinstance(value, list) else _split(value)
+        if key == "column_weights":
+            return self._weights(items)
+        return [str(item) for item in items] if key == "na_values" else items
+
+    def _weights(self, items: Collection[Any]) -> dict[str, str]:
+        weights: dict[str, str] = {}
+        for item in items:
+            name, _, weight = str(item).rpartition("=")
+            if not name or name in weights:
+                raise InputError(
+                    f"{self._names['column_weights']} has {item!r}, but it should name each "
+                    "column once, as in a=2,b=0.5."
+                )
+            weights[name] = weight
+        return weights
+
+
+def _split(value: Any) -> list[Any]:
+    """Split at commas. A name that has one is written in double quotes, as in a CSV file."""
+    texts = value if isinstance(value, tuple) else [value]
+    rows = (next(csv.reader([str(text)], skipinitialspace=True), []) for text in texts)
+    try:
+        return [item for row in rows for item in row if item]
+    except csv.Error:
+        raise InputError(f"Cannot split {value!r} at commas. Put odd names in quotes.") from None

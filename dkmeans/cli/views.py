@@ -1,0 +1,217 @@
+"""Each command's result as lines for a person to read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dkmeans.cli.text import counted, duration, file_size, heading, number, paragraph, table
+
+Summary = dict[str, Any]
+
+_MOST_CLUSTERS = 30
+_MOST_COLUMNS = 60
+_STOP_REASONS = {
+    "labels_unchanged": "no label changed",
+    "centers_settled": "the centers settled",
+    "cost_settled": "the cost settled",
+    "cost_rose": "the cost rose, so the best state was kept",
+    "max_iter": "--max-iter was reached",
+    "time_limit": "the time limit was reached",
+}
+_SCORES = {
+    "variance_explained": "variance explained",
+    "silhouette": "silhouette",
+    "calinski_harabasz": "Calinski-Harabasz",
+    "davies_bouldin": "Davies-Bouldin",
+    "dunn": "Dunn",
+}
+
+
+def fit_view(summary: Summary, width: int) -> list[str]:
+    clusters = summary["clusters"][:_MOST_CLUSTERS]
+    reason = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    lines = [
+        heading(f"{counted(summary['n_clusters'], 'cluster')} in {_shape(summary)}"),
+        *paragraph(
+            f"Stopped after {counted(summary['n_iter'], 'iteration')} and "
+            f"{duration(sum(summary['seconds'].values()))}: {reason}.",
+            width,
+        ),
+        "",
+        *_clusters(summary, clusters, width),
+        *_and_more(summary["n_clusters"] - len(clusters), "cluster"),
+        "",
+        *_scores(summary),
+    ]
+    if len(summary["tries"]) > 1:
+        costs = "; ".join(number(attempt["inertia"]) for attempt in summary["tries"])
+        lines += ["", *paragraph(f"Cost of each try: {costs}", width)]
+    if summary.get("listing"):
+        lines += ["", *_listing(summary["listing"], summary["columns"], width)]
+    return lines
+
+
+def predict_view(summary: Summary, width: int) -> list[str]:
+    sizes = summary["sizes"][:_MOST_CLUSTERS]
+    rows = [
+        [str(cluster), f"{size:,}", f"{size / max(summary['n_rows'], 1):.1%}"]
+        for cluster, size in enumerate(sizes)
+    ]
+    return [
+        heading(f"Labeled {counted(summary['n_rows'], 'row')}{_skipped(summary)}"),
+        f"Inertia {number(summary['inertia'])}",
+        "",
+        *table(["cluster", "rows", "share"], rows, width),
+        *_and_more(len(summary["sizes"]) - len(sizes), "cluster"),
+    ]
+
+
+def sweep_view(summary: Summary, width: int) -> list[str]:
+    suggested = summary["suggested_k"]
+    rows = [
+        [
+            f"{'> ' if result['n_clusters'] == suggested else ''}{result['n_clusters']}",
+            number(result["inertia"]),
+            *(_score(name, result["scores"].get(name)) for name in _SCORES),
+        ]
+        for result in summary["results"]
+    ]
+    header = ["k", "inertia", "explained", "silhouette", "Calinski-H.", "Davies-B.", "Dunn"]
+    return [
+        heading(f"{counted(len(rows), 'value')} of k on {_shape(summary)}"),
+        "",
+        *table(header, rows, width),
+        "",
+        heading("No k is suggested" if suggested is None else f"Suggested k: {suggested}"),
+        *paragraph(summary["reason"], width),
+    ]
+
+
+def inspect_view(description: Summary, plan: Sequence[str], width: int) -> list[str]:
+    files, columns = description["files"], description["columns"]
+    size = sum(file["size"] for file in files)
+    about = "" if description["n_rows_exact"] else "about "
+    dialect = [
+        [name.replace("_", " "), _shown(value)] for name, value in description["dialect"].items()
+    ]
+    # Where there are too many to list, those that are not plain features matter most.
+    shown = set(
+        sorted(range(len(columns)), key=lambda i: columns[i]["role"] == "feature")[:_MOST_COLUMNS]
+    )
+    roles = [
+        [str(index), column["name"], column["role"] + ", kept" * column["kept"], column["reason"]]
+        for index, column in enumerate(columns)
+        if index in shown
+    ]
+    preview = [
+        [number(value) if value is None else str(value).removesuffix(".0") for value in row]
+        for row in description["preview"]
+    ]
+    return [
+        heading(
+            f"{description['format']}: {about}{counted(description['n_rows'], 'row')} in "
+            f"{counted(len(files), 'file')} of {file_size(size)}, read as {description['dtype']}"
+        ),
+        *(["", *table(["dialect", ""], dialect, width, left={0, 1})] if dialect else []),
+        "",
+        *table(["#", "column", "use", "why"], roles, width, left={1, 2, 3}),
+        *_and_more(len(columns) - len(roles), "column"),
+        "",
+        heading("First rows, as parsed"),
+        *table(description["features"], preview, width),
+        "",
+        heading("Plan"),
+        *(line for text in plan for line in paragraph(text, width)),
+    ]
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str) and not any(char.isalnum() for char in value):
+        return repr(value)
+    return "none" if value is None else str(value)
+
+
+def _shape(summary: Summary) -> str:
+    rows, columns = counted(summary["n_rows"], "row"), counted(len(summary["columns"]), "column")
+    return f"{rows} of {columns}{_skipped(summary)}"
+
+
+def _skipped(summary: Summary) -> str:
+    return f" ({counted(summary['n_skipped'], 'row')} skipped)" if summary["n_skipped"] else ""
+
+
+def _and_more(count: int, noun: str) -> list[str]:
+    return [f"... and {counted(count, 'more ' + noun)}; --json has them all"] if count else []
+
+
+def _clusters(summary: Summary, clusters: Sequence[Summary], width: int) -> list[str]:
+    """One line for each cluster, with its center if that fits, or else a table of centers too."""
+    columns = summary["columns"]
+    moved = [c["change"]["moved"] for c in clusters if c.get("change")]
+    header = ["cluster", "rows", "share", "mean distance", *(["moved"] if moved else [])]
+    facts = [
+        [
+            str(cluster["id"]),
+            f"{cluster['size']:,}",
+            f"{cluster['proportion']:.1%}",
+            number(cluster["mean_distance"]),
+            *map(number, moved[index : index + 1]),
+        ]
+        for index, cluster in enumerate(clusters)
+    ]
+    centers = [[number(value) for value in c["center"][:_MOST_COLUMNS]] for c in clusters]
+    joined = [row + center for row, center in zip(facts, centers, strict=True)]
+    together = table([*header, *columns[:_MOST_COLUMNS]], joined, width)
+    if len(columns) <= _MOST_COLUMNS and len(together) == len(clusters) + 1:
+        return together
+    names = columns[:_MOST_CLUSTERS]
+    by_column = [[name, *(center[i] for center in centers)] for i, name in enumerate(names)]
+    turned = table(["center of", *(row[0] for row in facts)], by_column, width, left={0})
+    if len(turned) > len(names) + 1:
+        turned[-1] = turned[-1].replace("column", "center")
+    return [
+        *table(header, facts, width),
+        "",
+        *turned,
+        *_and_more(len(columns) - len(names), "column"),
+    ]
+
+
+def _score(name: str, value: float | None) -> str:
+    if value is None:
+        return "-"
+    if name == "variance_explained":
+        return f"{value:.1%}"
+    return f"{value:.3f}" if abs(value) < 1000 else number(float(round(value)))
+
+
+def _scores(summary: Summary) -> list[str]:
+    values = {"inertia": number(summary["inertia"])}
+    values |= {label: _score(name, summary["scores"].get(name)) for name, label in _SCORES.items()}
+    if summary["silhouette_sampled"] and summary["scores"].get("silhouette") is not None:
+        values["silhouette"] += f" (on a sample of {summary['silhouette_rows']:,} rows)"
+    return [f"{label:<20}{value}" for label, value in values.items()]
+
+
+def _listing(listing: Summary, columns: Sequence[str], width: int) -> list[str]:
+    listed = listing["rows"]
+    kept = list(listed[0].get("kept") or {}) if listed else []
+    rows = [
+        [
+            str(row["row"]),
+            number(row["cluster"]),
+            number(row["distance"]),
+            *("" if row["kept"][name] is None else str(row["kept"][name]) for name in kept),
+            *map(number, row["values"]),
+        ]
+        for row in listed
+    ]
+    lines = table(["row", "cluster", "distance", *kept, *columns], rows, width)
+    if listing["order"] == "cluster":
+        for index in range(len(listed) - 1, 0, -1):
+            if listed[index]["cluster"] != listed[index - 1]["cluster"]:
+                lines.insert(index + 1, "")
+    if listing["capped"]:
+        lines.append(f"Only {counted(len(listed), 'row')} are listed; -o writes every label.")
+    return lines

@@ -1,0 +1,75 @@
+"""Loads what a job is given by name: a model, starting centers, a distance function."""
+
+from __future__ import annotations
+
+import os
+import pkgutil
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError, suggestion
+from dkmeans.job.storage import Location
+from dkmeans.model import Model
+from dkmeans.settings import SEEDING_METHODS
+from dkmeans.source import Source
+
+Function = Callable[..., Any]
+
+
+def function_name(metric: str | None) -> str | None:
+    """Return the metric if it is the user's module:function."""
+    return metric if metric and ":" in metric else None
+
+
+def load_function(metric: str | None) -> Function | None:
+    """Import the user's distance, from the current folder or wherever Python finds it."""
+    name = function_name(metric)
+    if name is None:
+        return None
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        function = pkgutil.resolve_name(name)
+    except Exception as error:  # importing runs the user's code
+        raise InputError(
+            f"Cannot load the metric {name}: {error}. "
+            "Write module:function, with the module installed or in the current folder."
+        ) from error
+    if not callable(function):
+        raise InputError(f"The metric {name} is not a function f(rows, centers) -> distances.")
+    return function
+
+
+def load_model(place: Location, function: Function | None) -> Model:
+    """Read a model.json, or the one in a folder."""
+    file = place if place.is_file() else place / "model.json"
+    text = file.read()
+    if text is not None:
+        return Model.from_json(text, str(file), function)
+    if models := sorted((place / "models").files()):
+        raise InputError(
+            f"{place} holds a sweep. Name one model, as in {place}/models/{models[0]}."
+        )
+    raise InputError(f"There is no model at {place}. Give a model.json or the folder of a fit.")
+
+
+def load_start(
+    init: str, source: Source, function: Function | None, storage_options: Mapping[str, Any]
+) -> Model | np.ndarray | None:
+    """Return the saved model or the table of centers that `init` names; None for a method."""
+    if init in SEEDING_METHODS:
+        return None
+    place = Location.of(init, storage_options)
+    if not place.exists():
+        raise InputError(
+            f"--init is {init!r}, which is neither a method nor an existing model or table."
+            + (suggestion(init, SEEDING_METHODS) or f" Methods: {', '.join(SEEDING_METHODS)}.")
+        )
+    if (place / "model.json").is_file() or (place.read(limit=64) or "").lstrip().startswith("{"):
+        return load_model(place, function)
+    from dkmeans.io.centers import read_centers
+
+    return read_centers(place.url, source.columns, source.named, place.options)

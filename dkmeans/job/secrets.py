@@ -1,0 +1,50 @@
+"""Keeps credentials out of everything that is printed or stored."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_SECRET_NAME = re.compile(
+    r"secret|passw|token|credential|connection_?string|authorization|(^|[_-])(key|key_id|sas)$",
+    re.IGNORECASE,
+)
+_USER = re.compile(r"(?<=://)[^/\s]+@")
+# A "?" alone is a glob character; a query has "name=".
+_QUERY = re.compile(r"(://[^\s?]*)\?[\w.%-]+=[^\s'\"]*")
+_PASSWORD = re.compile(r"://[^/\s:]*:([^/\s]+)@")
+# Hiding a shorter string wherever it occurs would garble ordinary words.
+_SHORTEST_SECRET = 6
+
+_secrets: set[str] = set()
+
+
+def remember(value: Any, name: str = "") -> None:
+    """Note the credentials in `value`, nested or not, so that `redact` hides them."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            remember(item, name if _SECRET_NAME.search(name) else str(key))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            remember(item, name)
+    elif isinstance(value, str):
+        found = [value] if _SECRET_NAME.search(name) else _PASSWORD.findall(value)
+        _secrets.update(secret for secret in found if len(secret) >= _SHORTEST_SECRET)
+
+
+def remember_environment() -> None:
+    """Note variables such as AWS_SECRET_ACCESS_KEY, which libraries may quote in their errors."""
+    remember(os.environ)
+
+
+def public_url(text: str) -> str:
+    """Drop the user, password and query from every URL in `text`."""
+    return _QUERY.sub(r"\1", _USER.sub("", text))
+
+
+def redact(text: str) -> str:
+    """Return `text` without any credential."""
+    text = public_url(text)
+    for secret in sorted(_secrets, key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return text

@@ -1,0 +1,249 @@
+"""Which of the first lines is the header, and where the rows begin."""
+
+import re
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from dkmeans.io.text.lines import NUMBER, WORD, Head, Line, Split
+from dkmeans.io.text.records import SPACES, BadText, Grammar
+
+_UNIT = re.compile(r"[(\[].*[)\]]|units?|[^A-Za-z]*|[°µ]?[A-Za-z]{0,3}([/^°%²³].{0,4})?", re.I)
+_WHOLE = re.compile(r"[0-9]{1,9}")
+
+
+@dataclass
+class Top:
+    """What lies above the rows."""
+
+    start: int
+    header: Line | None = None
+    names: list[str] | None = None
+    titles: list[Line] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Top:
+    """`header` is the user's word on it. `pinned` says that they chose the first line too."""
+    lines = split.lines
+    first_row = next((p for p, line in enumerate(lines) if _is_data(line, split)), len(lines))
+    above = lines[:first_row]
+    if header is False:
+        return _without_header(split, [] if pinned else above, None)
+    doubts: list[str] = []
+    candidates = [line for line in above if _could_head(line, split)]
+    if header and (pinned or not candidates):
+        if not pinned and (commented := _commented_header(head, split, True)):
+            return commented
+        found = lines[0] if pinned else next(ln for ln in lines if len(ln.cells) == split.width)
+    elif candidates:
+        found = _likeliest(candidates, split)
+        if not header and not _has_names(found, split):
+            raise BadText(
+                found.offset,
+                f" could be the header, or a row with a word among its numbers: {_shown(found)}. "
+                "Pass --header or --no-header.",
+            )
+    elif commented := _commented_header(head, split, False):
+        return commented
+    elif first_row < len(lines) and _is_numbered_header(lines[first_row], split, doubts):
+        found = lines[first_row]
+    else:
+        top = _without_header(split, above, header)
+        top.doubts += doubts
+        return top
+    place = lines.index(found)
+    top = Top(found.end, found, _names(found, split), lines[:place], doubts)
+    for line in lines[place + 1 : first_row]:
+        if not _is_subtitle(line, split):
+            break
+        top.start = line.end
+        top.doubts.append(f"the line below the header is no row and is ignored: {_shown(line)}")
+    return top
+
+
+def _tally(line: Line, split: Split) -> tuple[int, int]:
+    """How many numbers and words a line has in the numeric columns."""
+    kinds = line.kinds.rjust(split.width) if _is_one_short(line, split) else line.kinds
+    found = [kinds[place] for place in split.numeric if place < len(kinds)]
+    return found.count(NUMBER), found.count(WORD)
+
+
+def _is_data(line: Line, split: Split) -> bool:
+    numbers, words = _tally(line, split)
+    return len(line.cells) == split.width and not words and 2 * numbers > len(split.numeric)
+
+
+def _is_one_short(line: Line, split: Split) -> bool:
+    """R leaves out the name of the first column, unless it is the rows that end in a separator."""
+    return len(line.cells) == split.width - 1 and any(row.cells[-1] for row in split.rows)
+
+
+def _could_head(line: Line, split: Split) -> bool:
+    words = _tally(line, split)[1] if split.numeric else line.kinds.count(WORD)
+    used = max((row.filled for row in split.rows), default=split.width)
+    if _is_one_short(line, split):
+        labels = [row.cells[0] for row in split.rows]
+        numbered = 0 in split.numeric and all(map(_WHOLE.fullmatch, labels))
+        row_names = 0 not in split.numeric or (numbered and len(set(labels)) == len(labels))
+        prose = split.sep == SPACES and b'"' not in line.record and 0 in split.numeric
+        return words > 0 and row_names and not prose and (split.width > 2 or b'"' in line.record)
+    fits = len(line.cells) >= used and line.filled <= split.width
+    padded_title = split.width > 2 and line.filled == 1 and len(split.numeric) > 1
+    return fits and words > 0 and not padded_title
+
+
+def _likeliest(candidates: list[Line], split: Split) -> Line:
+    """Titles, groups of columns and units all name fewer columns than the header does."""
+
+    def merit(line: Line) -> tuple[bool, int]:
+        names = {cell for cell, kind in zip(line.cells, line.kinds, strict=True) if kind == WORD}
+        return _has_names(line, split), len(names) + _is_one_short(line, split)
+
+    most = max(map(merit, candidates))
+    best = [line for line in candidates if merit(line) == most]
+    found = best[0]
+    for line in best[1:]:
+        between = split.lines[split.lines.index(found) + 1 : split.lines.index(line) + 1]
+        title = split.width == 1 or split.sep == SPACES or found.cells[0].endswith(":")
+        if line.cells == found.cells or (
+            _is_units(line) and not _is_units(found) and not line.after_gap and split.width > 1
+        ):
+            continue
+        if not (
+            title or _is_units(found) and split.width > 1 or any(ln.after_gap for ln in between)
+        ):
+            raise BadText(
+                found.offset,
+                f" could be the header ({_shown(found)}), and so could a line below it "
+                f"({_shown(line)}). Pass --header with --skip-rows, the number of lines above it.",
+            )
+        found = line
+    return found
+
+
+def _is_units(line: Line) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in line.cells)
+
+
+def _has_names(line: Line, split: Split) -> bool:
+    """Whether words outnumber numbers, or the numbers rise as years and wavelengths do."""
+    numbers, words = _tally(line, split)
+    if words > numbers or not numbers:
+        return True
+    labels = _labels(line)
+    rising = len(labels) >= 2 and all(a < b for a, b in pairwise(labels))
+    return (rising and (len(labels) > 4 or _steady(labels))) or _are_years(labels)
+
+
+def _is_numbered_header(line: Line, split: Split, doubts: list[str]) -> bool:
+    """Whether a line without words holds pandas' default names (0, 1, 2), or years."""
+    labels = _labels(line)
+    places = [place for place, kind in enumerate(line.kinds) if kind == NUMBER]
+    later = [row for row in split.rows if row.offset > line.offset]
+    below = [row.cells[p] for row in later for p in places if row.kinds[p] == NUMBER]
+    if not below or not all(_WHOLE.fullmatch(line.cells[place]) for place in places):
+        return False
+    whole = [int(cell) for cell in below if _WHOLE.fullmatch(cell)]
+    if len(labels) > 1 and _are_years(labels) and _steady(labels):
+        certain = sum(1800 <= number <= 2200 for number in whole) < len(below) / 2
+    elif labels == list(range(len(labels))):
+        indexed = not line.cells[0] and [row.cells[0] for row in later[:2]] == ["0", "1"]
+        fractions = not any(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in below)
+        runs_on = all(_steady(_labels(row)) for row in later[:3])
+        certain = indexed or (fractions and len(labels) > 1) or (len(labels) > 5 and not runs_on)
+        if not certain and len(labels) > 2:
+            doubts.append(f"{_shown(line)} is read as a row; pass --header if it names the columns")
+    else:
+        return False
+    if certain:
+        doubts.append(f"{_shown(line)} is read as the header; pass --no-header if it is a row")
+    return certain
+
+
+def _labels(line: Line) -> list[float]:
+    return [float(cell) for cell in line.cells if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", cell)]
+
+
+def _steady(labels: list[float]) -> bool:
+    steps = {b - a for a, b in pairwise(labels)}
+    return steps in ({1}, {-1}) or (len(steps) == 1 and len(labels) > 2 and steps != {0})
+
+
+def _are_years(labels: list[float]) -> bool:
+    return bool(labels) and all(1800 <= label <= 2200 and label % 1 == 0 for label in labels)
+
+
+def _is_subtitle(line: Line, split: Split) -> bool:
+    """Whether a line below the header holds units or a rule, and not a row with a stray word."""
+    numbers, words = _tally(line, split)
+    if re.fullmatch(rb"[-=+:|_ \t]*(---|===)[-=+:|_ \t]*", line.record):
+        return True
+    bracketed = any(cell.startswith(("(", "[")) for cell in line.cells)
+    return not numbers and (words > 1 or (words == 1 and bracketed))
+
+
+def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:
+    """numpy.savetxt puts a comment mark before the names."""
+    if not split.comments or len(split.lines[0].cells) != split.width:
+        return None
+    comment = split.comments[-1]
+    text = comment.record.lstrip()
+    mark = next(mark for mark in head.comments if text.startswith(mark))
+    for record in (text.removeprefix(mark).lstrip(b" "), text):
+        line = head.line(Grammar(split.sep), comment.offset, comment.end, record, False)
+        if len(line.cells) != split.width or not _has_names(line, split) or WORD not in line.kinds:
+            continue
+        spaced = any(" " in cell for cell in line.cells)
+        prose = spaced and (split.width == 1 or b", " in record or text.startswith(mark + b" "))
+        if certain or not (prose or any(cell.endswith((":", ".")) for cell in line.cells)):
+            names = [line.cells[0] or ("#" if text.startswith(b"#") else ""), *line.cells[1:]]
+            return Top(comment.end, line, names)
+    return None
+
+
+def _without_header(split: Split, above: list[Line], header: bool | None) -> Top:
+    """Lines of words that do not fit the table are titles. Anything else is a row."""
+    titles = []
+    for line in above:
+        alone = line.filled == 1 and split.width > 2 and len(split.numeric) > 1
+        fits = len(line.cells) == split.width and not alone
+        if fits or line.kinds.count(NUMBER) > line.kinds.count(WORD) or WORD not in line.kinds:
+            break
+        titles.append(line)
+    if titles and header is None and not split.lines[len(titles) :][0].after_gap:
+        last = titles[-1]
+        if split.sep == SPACES and len(names := re.split(r"\s{2,}|\t", _text(last))) == split.width:
+            return Top(last.end, last, names, titles[:-1])
+        prose = split.sep == SPACES or (b", " in last.record and b", " not in split.rows[0].record)
+        if last.filled > 1 and not prose:
+            raise BadText(
+                last.offset,
+                f" has {last.filled} fields, but the rows below it have {split.width}: "
+                f"{_shown(last)}. Correct it, or pass over it with --skip-rows.",
+            )
+    return Top(titles[-1].end if titles else split.lines[0].offset, titles=titles)
+
+
+def _names(line: Line, split: Split) -> list[str]:
+    if (
+        line.filled > split.width
+        or len(line.cells) < split.width - 1
+        and split.rows
+        and len(line.cells) < max(row.filled for row in split.rows)
+    ):
+        raise BadText(
+            line.offset,
+            f" has {line.filled} names, but the rows have {split.width} fields. "
+            "Correct it, or check --sep and --skip-rows.",
+        )
+    names = ["", *line.cells] if _is_one_short(line, split) else line.cells
+    return (names + [""] * split.width)[: split.width]
+
+
+def _text(line: Line) -> str:
+    return line.record.decode(errors="replace").strip()
+
+
+def _shown(line: Line) -> str:
+    text = _text(line)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")

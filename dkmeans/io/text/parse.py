@@ -1,0 +1,172 @@
+"""One block of records to columns.
+
+PyArrow parses a block as it is whenever it can. Only a block with comments, blank rows or odd
+quotes is first rewritten line by line, and only numbers that PyArrow refuses are read as text.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from dkmeans.io import arrow
+from dkmeans.io.columns import Column
+from dkmeans.io.text.dialect import Dialect
+from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambiguity, is_number
+from dkmeans.io.text.records import SPACES, BadText, Block, has_line_starting, squeeze
+
+
+@dataclass(frozen=True)
+class Parsed:
+    rows: int
+    numbers: dict[int, np.ndarray]
+    texts: dict[int, pa.Array]
+
+
+class _BadCell(Exception):
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row, self.problem = row, problem
+
+
+class BlockParser:
+    """Reads the `numeric` columns as numbers and the `textual` ones as they are, by place."""
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        spelling: Spelling,
+        numeric: Mapping[int, Column],
+        textual: Sequence[int],
+    ) -> None:
+        self._dialect, self._spelling = dialect, spelling
+        self._numeric, self._textual = numeric, textual
+        self._sep = " " if dialect.grammar.sep == SPACES else dialect.grammar.sep
+        filler = re.escape(dialect.grammar.separators + b' \t"\x1a')
+        self._blank_row = re.compile(rb"[\r\n][%b]++[\r\n]" % filler)
+
+    def parse(self, block: Block) -> Parsed:
+        if self._is_plain(block):
+            data = squeeze(block.data) if self._dialect.grammar.sep == SPACES else block.data
+            try:
+                parsed = self._convert(data)
+                if not (self._may_have_blank_rows(parsed) and self._blank_row.search(b"\n" + data)):
+                    return parsed
+            except (pa.ArrowInvalid, _BadCell):
+                pass
+        try:
+            return self._convert(self._rewritten(block))
+        except _BadCell as bad:
+            offset, _ = next(islice(self._dialect.rows(block), bad.row, None))
+            raise BadText(offset, bad.problem) from None
+
+    def _is_plain(self, block: Block) -> bool:
+        dialect = self._dialect
+        marks = (*dialect.grammar.comments, *dialect.doubtful_comments)
+        # A repeated header gives itself away among numbers, but not when all is read as text.
+        unwanted = [dialect.totals, None if self._numeric else dialect.header]
+        return (
+            block.regular
+            and not has_line_starting(block.data, marks)
+            and not any(line in block.data for line in unwanted if line)
+        )
+
+    def _may_have_blank_rows(self, parsed: Parsed) -> bool:
+        blank = np.ones(parsed.rows, bool)
+        for values in parsed.numbers.values():
+            blank &= np.isnan(values)
+            if not blank.any():
+                return False
+        return True
+
+    def _rewritten(self, block: Block) -> bytes:
+        """The block with rows only, each of the right width and with regular quotes."""
+        dialect, sep = self._dialect, self._sep.encode()
+        runs = dialect.grammar.sep == SPACES
+        lines = []
+        for offset, record in dialect.rows(block):
+            if runs or b'"' in record or record.count(sep) != dialect.width - 1:
+                cells = [cell.replace(b'"', b'""') for cell in dialect.cells(record, offset)]
+                record = b'"%b"' % (b'"%b"' % sep).join(cells)
+            lines.append(record)
+        return b"\n".join([*lines, b""])
+
+    def _convert(self, data: bytes) -> Parsed:
+        decimal = self._spelling.decimal
+        direct = [p for p, column in self._numeric.items() if column.dtype.kind != "b"]
+        direct = sorted(set(direct) - set(self._textual))
+        if direct and (decimal or b"." not in data):
+            try:
+                return self._read(data, direct)
+            except pa.ArrowInvalid:
+                pass
+        return self._read(data, [])
+
+    def _read(self, data: bytes, direct: Sequence[int]) -> Parsed:
+        """Let PyArrow convert the `direct` columns, and take the others as text."""
+        types = dict.fromkeys((*self._numeric, *self._textual), pa.string())
+        types.update(dict.fromkeys(direct, pa.float64()))
+        if len(types) > len(direct) and not data.isascii():
+            data = self._dialect.packing.decode(data).encode()
+        if (
+            data.startswith(b"\xef\xbb\xbf") or not data
+        ):  # PyArrow would drop the one, refuse the other.
+            data = b"\n" + data
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=len(data) + 1,
+                column_names=[str(place) for place in range(self._dialect.width)],
+            ),
+            csv.ParseOptions(delimiter=self._sep, newlines_in_values=b'"' in data),
+            csv.ConvertOptions(
+                column_types={str(place): kind for place, kind in types.items()},
+                include_columns=[str(place) for place in types],
+                null_values=list(self._spelling.missing),
+                decimal_point=self._spelling.decimal or ".",
+            ),
+        )
+        arrays = dict(zip(types, map(arrow.contiguous, table.columns), strict=True))
+        numbers = {place: arrow.to_numpy(arrays[place]) for place in direct}
+        numbers |= self._spelled_out({p: arrays[p] for p in self._numeric if p not in numbers})
+        return Parsed(table.num_rows, numbers, {place: arrays[place] for place in self._textual})
+
+    def _spelled_out(self, columns: Mapping[int, pa.Array]) -> dict[int, np.ndarray]:
+        spelling = self._settled(columns) if columns else self._spelling
+        numbers, strays = {}, []
+        for place, cells in columns.items():
+            numbers[place], words = spelling.parse(cells, self._numeric[place].dtype.kind == "b")
+            strays += [(int(row), place) for row in words[:1]]
+        if strays:
+            row, place = min(strays)
+            word = columns[place][row].as_py().strip()
+            remedy = (
+                f"The decimal mark was taken to be {spelling.decimal or '.'!r}; check --decimal"
+                if is_number(word)
+                else "If it stands for a missing value, pass it to --na-values"
+            )
+            raise _BadCell(
+                row,
+                f", column {self._numeric[place].name!r}: {word[:60]!r} is not a number. "
+                f"{remedy}, or leave the column out with --exclude.",
+            )
+        return numbers
+
+    def _settled(self, columns: Mapping[int, pa.Array]) -> Spelling:
+        """Where the first rows had only whole numbers, this block's own cells decide the mark."""
+        if self._spelling.decimal:
+            return self._spelling
+        cells = self._spelling.present(pa.concat_arrays(list(columns.values())))
+        try:
+            mark = Readings.of(cells).decimal_mark(np.ones(len(cells), bool), self._sep)
+        except AmbiguousNumber as doubt:
+            column, row = divmod(doubt.index, len(cells) // len(columns))
+            name = self._numeric[list(columns)[column]].name
+            problem = ambiguity(cells[doubt.index].as_py())
+            raise _BadCell(row, f", column {name!r}: {problem}") from None
+        return replace(self._spelling, decimal=mark)

@@ -1,0 +1,96 @@
+"""What each column holds, judged from a sample of its cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.errors import InputError
+from dkmeans.events import Notice
+from dkmeans.io import arrow
+from dkmeans.io.columns import Column
+from dkmeans.io.listing import some
+from dkmeans.io.text import numbers
+from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling
+
+_DATE = (
+    r"^([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}([ T]|$)|[0-9]{1,2}:[0-9]{2}|[0-9]{4}-[0-9]{2}$"
+    r"|[0-9]{1,2}[- ][A-Za-z]{3,9}[- ][0-9]{2,4})"
+)
+_FEW_WORDS = 5
+_ID_SAMPLE = 1000
+
+
+@dataclass(frozen=True)
+class Survey:
+    columns: list[Column]
+    spelling: Spelling
+    notices: list[Notice]
+
+
+def survey(
+    samples: Mapping[str, Sequence[pa.Array]], spelling: Spelling, sep: str, where: str
+) -> Survey:
+    """All columns are judged in one long array, so that a wide table needs few calls."""
+    names = list(samples)
+    ends = np.cumsum([0, *(sum(map(len, arrays)) for arrays in samples.values())])
+    owner = np.repeat(np.arange(len(names)), np.diff(ends))
+    raw = pa.concat_arrays([array for arrays in samples.values() for array in arrays])
+    cells = spelling.present(raw)
+    readings = Readings.of(cells)
+    is_number = readings.point | readings.comma
+    is_word = arrow.is_valid(cells) & ~is_number
+    if is_word.any():
+        is_word[is_word] = ~numbers.is_infinity(cells.filter(arrow.from_numpy(is_word)))
+
+    columns = []
+    for place, name in enumerate(names):
+        own = slice(ends[place], ends[place + 1])
+        columns.append(_judge(name, cells[own], int(is_number[own].sum()), is_word[own]))
+    counted = np.array([not column.aside for column in columns])[owner]
+    notices = []
+    if spelling.decimal is None:
+        try:
+            spelling = replace(spelling, decimal=readings.decimal_mark(counted, sep))
+        except AmbiguousNumber as doubt:
+            problem = numbers.ambiguity(raw[doubt.index].as_py())
+            raise InputError(f"{where}, column {names[owner[doubt.index]]!r}: {problem}") from None
+        if (index := readings.rests_on_convention(counted)) is not None:
+            message = (
+                f"Column {names[owner[index]]!r}: {raw[index].as_py().strip()!r} is read with a "
+                "point as the decimal mark. If the mark is a comma, pass --decimal ','."
+            )
+            notices.append(Notice(message, "warning"))
+    if decorated := [names[place] for place in np.unique(owner[readings.decorated & counted])]:
+        rules = "currency signs are dropped, 12% is 0.12, and (5) is -5"
+        notices.append(Notice(f"Formatted numbers in {some(decorated)}: {rules}."))
+
+    whole = readings.point & readings.comma
+    for place, column in enumerate(columns):
+        own = slice(ends[place], ends[place] + min(len(samples[column.name][0]), _ID_SAMPLE))
+        if not column.aside and whole[own].all():
+            columns[place] = replace(column, sample=spelling.parse(cells[own])[0])
+    return Survey(columns, spelling, notices)
+
+
+def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> Column:
+    """Numbers with a few stray words stay numeric, so that reading stops at the first word."""
+    n_words = int(is_word.sum())
+    if not n_words:
+        return Column(name, aside="empty" if cells.null_count == len(cells) else "")
+    words = cells.filter(arrow.from_numpy(is_word)).unique()
+    if not n_numbers and numbers.among(words, (*numbers.TRUE, *numbers.FALSE)).all():
+        return Column(name, dtype=np.dtype(bool))
+    few = len(words) <= _FEW_WORDS or n_words * 10 <= n_numbers
+    if n_numbers >= n_words and few:
+        return Column(name)
+    if numbers.matches(words[:200], _DATE).mean() > 0.9 and not n_numbers:
+        return Column(name, aside="date")
+    if n_numbers * 20 < n_words and not (n_numbers and len(words) <= 2):
+        return Column(name, aside="text")
+    remark = (
+        f"Column {name!r} mixes numbers with text such as {words[0].as_py()[:40]!r}, and is set "
+        "aside. If the text stands for a missing value, pass it to --na-values."
+    )
+    return Column(name, aside="text and numbers", remark=remark)

@@ -100,8 +100,7 @@ class Connection:
         return Runtime(
             client=self._client,
             memory_limit=None if settings.memory_limit is None else int(settings.memory_limit),
-            # The pool's folder goes away even when this process is killed.
-            scratch=self._pool.folder if self._pool else self._scratch,
+            scratch=self._scratch,
             threads=None if self._client else settings.threads,
             worker_wait=settings.wait,
         )

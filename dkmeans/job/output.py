@@ -60,13 +60,15 @@ def claim(place: Location, *, overwrite: bool) -> Iterator[OutputFolder]:
         yield folder
     finally:
         # What cannot be removed now, the next job removes.
-        with suppress(InputError, JobError):
-            lock.verify()
-            folder.tidy()
-        with suppress(InputError, JobError, OSError):
-            lock.release()
-            if place.local:
-                os.rmdir(folder.work.url)
+        try:
+            with suppress(InputError, JobError):
+                lock.verify()
+                folder.tidy()
+        finally:
+            with suppress(InputError, JobError, OSError):
+                lock.release()
+                if place.local:
+                    os.rmdir(folder.work.url)
 
 
 class OutputFolder(ABC):

@@ -9,7 +9,8 @@ _SECRET_NAME = re.compile(
     r"secret|passw|token|credential|connection_?string|authorization|(^|[_-])(key|key_id|sas)$",
     re.IGNORECASE,
 )
-_USER = re.compile(r"(?<=://)[^/\s]+@")
+# The second form is a password with a slash in it, as opposed to a port and a path.
+_USER = re.compile(r"(?<=://)([^/\s]+|[^/\s:]+:(?!\d+/)[^\s@]+)@")
 # A "?" alone is a glob character; a query has "name=".
 _QUERY = re.compile(r"(://[^\s?]*)\?[\w.%-]+=[^\s'\"]*")
 _PASSWORD = re.compile(r"://[^/\s:]*:([^/\s]+)@")

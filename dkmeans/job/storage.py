@@ -118,23 +118,23 @@ class Location:
             return bool(store.isfile(path))
 
     def read(self, limit: int | None = None) -> str | None:
-        """Return the text, or its first `limit` bytes; None if there is no such file."""
-        with (
-            self.explaining("read"),
-            suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError),
-        ):
+        data = self.read_bytes(limit)
+        return None if data is None else data.decode("utf-8-sig", errors="replace")
+
+    def read_bytes(self, limit: int | None = None) -> bytes | None:
+        """Return the content, or its first `limit` bytes; None if there is no such file."""
+        absent = suppress(FileNotFoundError, IsADirectoryError, NotADirectoryError)
+        with self.explaining("read"), absent:
             if self.local:
                 with open(self.url, "rb") as file:
-                    data = file.read(limit)
-            else:
-                store, path = self._store()
-                data = store.cat_file(path, end=limit)
-            return data.decode("utf-8-sig", errors="replace")
+                    return file.read(limit)
+            store, path = self._store()
+            return bytes(store.cat_file(path, end=limit))
         return None
 
-    def write(self, text: str, *, durable: bool = False) -> None:
+    def write(self, content: str | bytes, *, durable: bool = False) -> None:
         """Replace the file in one step. A `durable` one has reached the disk by then."""
-        data = text.encode(errors="replace")
+        data = content.encode(errors="replace") if isinstance(content, str) else content
         with self.explaining("write"):
             if not self.local:
                 store, path = self._store()

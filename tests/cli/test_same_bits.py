@@ -1,0 +1,85 @@
+"""However a fit is run, and whatever happens to its workers, the result is the same."""
+
+import sys
+
+import pytest
+
+from benchmarks import memory, soak
+from benchmarks.processes import Job, is_alive, result_bits, wait_until
+from tests.cli.support import dkmeans, names_in, write_parts
+
+
+@pytest.mark.parametrize(
+    ("where", "cuts"),
+    [
+        (["--threads", 1], [1, 1, 2, 100_001]),
+        (["--threads", 4], 1),
+        (["--workers", 1, "--threads", 2], 30),
+        (["--workers", 2], [239_999]),
+        (["--workers", 4], 5),
+    ],
+)
+def test_workers_threads_and_files_change_no_bit(reference, tmp_path, where, cuts):
+    rows = write_parts(tmp_path / "rows", reference.values, cuts)
+    assert dkmeans("fit", rows, *reference.flags, *where, "-o", "out").status == 0
+    assert result_bits("out") == reference.bits
+
+
+def test_a_worker_killed_in_each_stage_changes_no_bit(reference):
+    struck = []
+    with Job(*reference.command, "--workers", 3, "-o", "out") as job:
+        for event in job:
+            if event.get("stage") not in (None, *struck):
+                with job.held():
+                    wait_until(job.local_workers)
+                    job.local_workers()[0].kill()
+                struck.append(event["stage"])
+        assert job.finish() == 0, job.messages()
+    assert {"read", "seed", "iterate"} < set(struck)
+    assert result_bits("out") == reference.bits
+
+
+def test_the_loss_of_every_local_worker_and_their_parent_changes_no_bit(reference):
+    with Job(*reference.command, "--workers", 2, "-o", "out") as job:
+        job.reach("iterate", 2)
+        with job.held():
+            for process in job.process.children():
+                process.kill()
+        assert job.finish() == 0, job.messages()
+    assert result_bits("out") == reference.bits
+
+
+def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(reference, tmp_path):
+    with Job(*reference.command, "--workers", 2, "--scratch", "scratch") as job:
+        job.reach("seed")
+        with job.held():
+            children = job.process.children(recursive=True)
+            sockets = [c for p in (job.process, *children) for c in p.net_connections("inet")]
+            job.process.kill()
+    assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
+    wait_until(lambda: not any(map(is_alive, children)))
+    assert names_in(tmp_path / "scratch") == []
+
+
+def test_what_a_killed_pool_left_is_cleared_by_the_next(rows, tmp_path):
+    (tmp_path / "scratch/dkmeans-workers-killed").mkdir(parents=True)
+    (tmp_path / "scratch/dkmeans-workers-killed/log").touch()
+    dkmeans("fit", "absent.csv", "-k", 3, "--workers", 1, "--scratch", "scratch").refusal()
+    assert names_in(tmp_path / "scratch") == []
+
+
+def test_a_few_random_faults_lose_and_change_nothing(tmp_path):
+    assert soak.soak(tmp_path, faults=5, n_rows=120_000).total() >= 5
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+def test_more_rows_than_memory_stay_under_the_limit_with_the_same_bits(tmp_path):
+    rows, flags = tmp_path / "rows.parquet", ["-k", 8, "--max-iter", 3, "--quiet"]
+    memory.write_rows(rows, 700e6)
+    free = memory.measure(rows, tmp_path, flags)
+    assert free.peak > 700e6
+    for where in memory.PLACES.values():
+        limited = memory.measure(rows, tmp_path, [*flags, *where, "--memory-limit", "600MB"])
+        assert limited.peak <= 600e6
+        assert limited.bits == free.bits
+    rows.unlink()

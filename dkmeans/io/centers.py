@@ -18,7 +18,11 @@ def read_centers(
 ) -> np.ndarray:
     """Read one center a row, as float64 in the order of the input's `columns`."""
     table = open_table(
-        [url], ReadSettings(), storage_options=storage_options, expect=columns, expect_named=named
+        [url],
+        ReadSettings.checked({}),
+        storage_options=storage_options,
+        expect=columns,
+        expect_named=named,
     )
     blocks: list[np.ndarray] = []
     for piece in table.source.pieces:

@@ -15,7 +15,10 @@ from dkmeans.errors import JobError
 from dkmeans.io import arrow
 from dkmeans.io.storage import connect, explain, is_local, public
 
-_OWN_COLUMNS = ("row", "cluster", "distance")
+_OWN_SCHEMA = pa.schema(
+    [pa.field("row", pa.int64(), False), ("cluster", pa.int32()), ("distance", pa.float64())]
+)
+_OWN_COLUMNS = _OWN_SCHEMA.names
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^ *[+-]?([0-9][0-9.,]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
@@ -103,10 +106,11 @@ def _labels(
         arrow.from_numpy(clusters.astype(np.int32, copy=False), labeled),
         arrow.from_numpy(distances.astype(np.float64, copy=False), labeled),
     ]
-    if kept is None:
-        return pa.Table.from_arrays(own, _OWN_COLUMNS)
-    names = [*_OWN_COLUMNS, *_without_clashes(kept.column_names)]
-    return pa.Table.from_arrays([*own, *kept.columns], names)
+    table = pa.Table.from_arrays(own, schema=_OWN_SCHEMA)
+    if kept is not None:
+        for name, column in zip(_without_clashes(kept.column_names), kept.columns, strict=True):
+            table = table.append_column(name, column)
+    return table
 
 
 def _without_clashes(names: Sequence[str]) -> list[str]:
@@ -125,15 +129,15 @@ def _without_clashes(names: Sequence[str]) -> list[str]:
 def _write_parquet(table: pa.Table, sink: pa.NativeFile) -> None:
     import pyarrow.parquet as pq
 
-    # Row numbers and distances gain nothing from a dictionary or a codec, which cost the most.
+    # Dictionaries and codecs would double the time, and gain little on these three columns.
     kept = table.column_names[len(_OWN_COLUMNS) :]
     pq.write_table(
         table,
         sink,
-        use_dictionary=["cluster", *kept],
-        column_encoding={"row": "DELTA_BINARY_PACKED"},
+        use_dictionary=kept,
+        column_encoding={"row": "DELTA_BINARY_PACKED", "cluster": "DELTA_BINARY_PACKED"},
         compression="snappy" if kept else "none",
-        write_statistics=["cluster"],
+        write_statistics=False,
         write_batch_size=2**14,
     )
 

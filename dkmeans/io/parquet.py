@@ -173,7 +173,7 @@ class ParquetPart:
             stored = sum(parquet.metadata.row_group(group).total_byte_size for group in self.groups)
             row_bytes += max(stored // self.rows, 64 * len(request.kept))
         # Many columns need long chunks, or the work for each column outweighs the decoding.
-        least = min(4096, 4 * _CHUNK_BYTES // row_bytes) if len(request.features) > 1 else 1
+        least = min(8192, 4 * _CHUNK_BYTES // row_bytes) if len(request.features) > 1 else 1
         return max(1, least, min(_CHUNK_BYTES // row_bytes, 2**16))
 
     def _numbers(self, column: Column, array: pa.Array, first: int) -> np.ndarray:

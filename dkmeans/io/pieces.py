@@ -20,6 +20,7 @@ _LEAST_PIECE_BYTES = 2**20
 _PIECES_WANTED = 8
 _MOST_FILES_A_PIECE = 256
 _TILE_BYTES = 2**19
+_STAGED_COLUMNS = 24
 
 
 @dataclass(frozen=True)
@@ -260,6 +261,14 @@ class _BatchBuilder:
 
 def _interleave(features: Sequence[np.ndarray], out: np.ndarray) -> None:
     """Write columns side by side, a tile at a time so that the strided writes stay in cache."""
+    if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
+        # One transposing copy beats many narrow ones. The padding keeps columns whose length is a
+        # power of two from landing on the same cache lines.
+        staged = np.empty((len(features), len(out) + 16), out.dtype)[:, : len(out)]
+        for row, feature in zip(staged, features, strict=True):
+            row[:] = feature
+        out[:] = staged.T
+        return
     step = max(_TILE_BYTES // out.strides[0], 1024)
     for start in range(0, len(out), step):
         tile, left = out[start : start + step], 0

@@ -13,6 +13,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import fsspec
@@ -66,7 +67,14 @@ def is_local(fs: fsspec.AbstractFileSystem) -> bool:
 
 def stamp_of(info: Mapping[str, Any]) -> str:
     """Whatever the file system offers that changes when a file is written again."""
-    return next((str(info[key]).strip('"') for key in _STAMP_KEYS if info.get(key)), "")
+    return next(iter(_stamps(info).values()), "")
+
+
+def _stamps(info: Mapping[str, Any]) -> dict[str, str]:
+    """A listing and a look at one file may offer different keys, and spell them differently."""
+    values = {key: info[key] for key in _STAMP_KEYS if info.get(key)}
+    times = {key: v.timestamp() for key, v in values.items() if isinstance(v, datetime)}
+    return {key: f"{key}:" + str(value).strip('"') for key, value in (values | times).items()}
 
 
 @contextmanager
@@ -114,7 +122,8 @@ class File:
             info = self.fs.info(self.path)
             if info.get("islink") and is_local(self.fs):
                 info = self.fs.info(os.path.realpath(self.path))
-        if (info["size"], stamp_of(info)) != (self.size, self.stamp):
+        stamp = _stamps(info).get(self.stamp.partition(":")[0], self.stamp)
+        if (info["size"], stamp) != (self.size, self.stamp):
             raise InputError(
                 f"{self.name} changed during the run. Run again once nothing is writing to it."
             )

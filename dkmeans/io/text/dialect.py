@@ -42,7 +42,7 @@ class Dialect:
         return not record.strip(self._filler)
 
     def is_row(self, record: bytes) -> bool:
-        if self.is_blank(record) or record in (self.header, self.totals):
+        if self.is_blank(record) or record in (self.header, self.totals, b"```"):
             return False
         if record.lstrip(b" ").startswith(self.doubtful_comments):
             return self._passes_for_a_row(record)
@@ -75,8 +75,9 @@ class Dialect:
 
     def _passes_for_a_row(self, record: bytes) -> bool:
         cells = [self.packing.decode(cell).strip() for cell in self.grammar.fields(record)]
-        if record.lstrip(b" ").startswith((b"# ", b"// ")):
-            fits = self.least_width <= len(cells) <= self.width
-            return fits and all(is_number(cells[place]) for place in self.numeric)
-        # Without the space, a ragged row is likelier than a remark, and is better reported.
-        return len(cells) == self.width or sum(map(is_number, cells)) > 0 and len(cells) > 1
+        if not self.least_width <= len(cells) <= self.width:
+            # Without a space after the mark it may be a ragged row, which is better reported.
+            tight = not record.lstrip(b" ").startswith((b"# ", b"// "))
+            return tight and len(cells) > 1 and any(map(is_number, cells[1:]))
+        numeric = [cells[place] for place in self.numeric if place < len(cells)]
+        return any(map(is_number, numeric)) or not record.lstrip(b" #/").count(b" ")

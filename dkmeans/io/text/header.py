@@ -30,7 +30,7 @@ def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Top
     if header is False:
         return _without_header(split, [] if pinned else above, None)
     doubts: list[str] = []
-    candidates = [line for line in above if _could_head(line, split)]
+    candidates = [line for line in above if _could_head(line, split) and not split.is_caption(line)]
     if header and (pinned or not candidates):
         if not pinned and (commented := _commented_header(head, split, True)):
             return commented
@@ -102,27 +102,30 @@ def _likeliest(candidates: list[Line], split: Split) -> Line:
     most = max(map(merit, candidates))
     best = [line for line in candidates if merit(line) == most]
     found = best[0]
-    for line in best[1:]:
-        between = split.lines[split.lines.index(found) + 1 : split.lines.index(line) + 1]
-        title = split.width == 1 or split.sep == SPACES or found.cells[0].endswith(":")
-        if line.cells == found.cells or (
-            _is_units(line) and not _is_units(found) and not line.after_gap and split.width > 1
-        ):
+    for line in best[1:] if split.numeric else ():
+        if line.cells == found.cells:
             continue
-        if not (
-            title or _is_units(found) and split.width > 1 or any(ln.after_gap for ln in between)
-        ):
+        between = split.lines[split.lines.index(found) + 1 : split.lines.index(line) + 1]
+        sentence = split.width == 1 and " " in found.cells[0] and " " not in line.cells[0]
+        if any(each.after_gap for each in between) or sentence or found.cells[0].endswith(":"):
+            found = line
+        elif _tally(line, split)[1] == 1 or _is_units(line) > _is_units(found):
+            break  # A row with a stray word, which reading will name, or a row of units.
+        elif split.sep == SPACES:  # A title has as many words as the table has columns.
+            found = line
+        else:
             raise BadText(
                 found.offset,
                 f" could be the header ({_shown(found)}), and so could a line below it "
                 f"({_shown(line)}). Pass --header with --skip-rows, the number of lines above it.",
             )
-        found = line
     return found
 
 
-def _is_units(line: Line) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in line.cells)
+def _is_units(line: Line) -> tuple[bool, bool]:
+    """Whether the cells are in brackets, and failing that, whether they are as short as units."""
+    bracketed = all(not cell or cell.startswith(("(", "[")) for cell in line.cells)
+    return bracketed, all(_UNIT.fullmatch(cell) for cell in line.cells)
 
 
 def _has_names(line: Line, split: Split) -> bool:
@@ -206,7 +209,7 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Top
     titles = []
     for line in above:
         alone = line.filled == 1 and split.width > 2 and len(split.numeric) > 1
-        fits = len(line.cells) == split.width and not alone
+        fits = len(line.cells) == split.width and not alone and not split.is_caption(line)
         if fits or line.kinds.count(NUMBER) > line.kinds.count(WORD) or WORD not in line.kinds:
             break
         titles.append(line)
@@ -225,12 +228,8 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Top
 
 
 def _names(line: Line, split: Split) -> list[str]:
-    if (
-        line.filled > split.width
-        or len(line.cells) < split.width - 1
-        and split.rows
-        and len(line.cells) < max(row.filled for row in split.rows)
-    ):
+    used = max((row.filled for row in split.rows), default=0)
+    if line.filled > split.width or len(line.cells) + _is_one_short(line, split) < used:
         raise BadText(
             line.offset,
             f" has {line.filled} names, but the rows have {split.width} fields. "

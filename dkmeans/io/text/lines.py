@@ -1,5 +1,6 @@
 """The first lines of a file, split by each separator in turn to see which makes a table."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from dkmeans.io.text.stream import Packing
 
 NUMBER, MISSING, WORD = "n", "m", "w"
 
+_PHRASE = re.compile(rb"[A-Z][a-z]+( [a-z0-9]+)+")
 _MOST_LINES = 200
 _LEAST_LINES = 12
 _MOST_CELLS = 4000
@@ -124,9 +126,17 @@ class Split:
         )
         return True, len(self.rows) + headed, self.sep == "\t" and self.width > 1, digits
 
+    def is_caption(self, line: Line) -> bool:
+        """Split at spaces, a phrase above a blank line may pass for a header, but is none."""
+        below = self.lines[self.lines.index(line) + 1 :][:1]
+        gap = any(each.after_gap for each in below)
+        return gap and self.sep in (SPACES, " ") and _PHRASE.fullmatch(line.record) is not None
+
     def _heads(self, line: Line) -> float:
-        if len(line.cells) == self.width or line.filled == self.width:
-            return 1.0 if line is not self.lines[0] or len(self.lines) > 1 else 0.0
+        if self.is_caption(line):
+            return 0.0
+        if self.width in (len(line.cells), line.filled):
+            return 1.0
         return 0.5 if len(line.cells) == self.width - 1 > 1 else 0.0
 
 
@@ -147,13 +157,11 @@ def best_split(head: Head, separators: Sequence[str]) -> Split:
 
 def _is_plausible(split: Split, splits: Sequence[Split]) -> bool:
     if split.sep == " ":  # Single spaces, two of which enclose a missing value, or padding?
+        if split.width == 1 or not split.rows:
+            return False
         runs = max(other.score[1] for other in splits if other.sep == SPACES)
-        exact = (
-            len(split.rows) == len(split.lines[split.lines.index(split.rows[0]) :])
-            if split.rows
-            else False
-        )
-        return split.width > 1 and exact and split.score[1] >= runs + 1
+        all_fit = split.rows == split.lines[split.lines.index(split.rows[0]) :]
+        return all_fit and split.score[1] >= runs + 1
     if split.width == 1:
         # 1,5 alone on a line is two columns, unless a header of one name says otherwise.
         commas = any(b"," in line.record and b'"' not in line.record for line in split.rows)

@@ -42,7 +42,8 @@ def _number_pattern(decimal: str) -> str:
     other = "," if decimal == "." else "."
     grouped = rf"[1-9][0-9]{{0,2}}(([{other}][0-9]{{3}})+|({_GROUPING}[0-9]{{3}})+)"
     indian = r"|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
-    digits = rf"([0-9]+|{grouped}{indian})([{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    fraction = r"[.][0-9]*" if decimal == "." else ",[0-9]+"
+    digits = rf"([0-9]+|{grouped}{indian})({fraction})?|[{decimal}][0-9]+"
     return rf"^[+-]?({digits})([eE][+-]?[0-9]+)?$"
 
 

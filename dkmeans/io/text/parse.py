@@ -62,7 +62,9 @@ class BlockParser:
             return self._convert(self._rewritten(block))
         except _BadCell as bad:
             offset, _ = next(islice(self._dialect.rows(block), bad.row, None))
-            raise BadText(offset, bad.problem) from None
+            first = offset == self._dialect.start
+            hint = " If the header is here or below, pass --skip-rows." if first else ""
+            raise BadText(offset, bad.problem + hint) from None
 
     def _is_plain(self, block: Block) -> bool:
         dialect = self._dialect

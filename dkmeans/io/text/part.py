@@ -55,15 +55,15 @@ class Layout:
 
 @dataclass(frozen=True)
 class TextPart:
-    """The records that start after byte `first`, up to and including one that starts at `last`."""
+    """Share `number` of a file that is cut into `shares` of about equal size."""
 
     file: File
     layout: Layout
     known: Dialect | None
     """The file's dialect, if it was sniffed when the table was opened."""
-    first: int | None
-    last: int | None
-    rows: int
+    number: int = 0
+    shares: int = 1
+    rows: int = 0
 
     def chunks(self, request: Request) -> Iterator[Chunk]:
         dialect, layout = self._dialect(), self.layout
@@ -108,12 +108,13 @@ class TextPart:
 
     def blocks(self, dialect: Dialect) -> Iterator[Block]:
         start, stop = dialect.start, None
-        if dialect.packing.seekable:
-            if self.first is not None:
-                start = record_start_after(self.file, dialect, self.first)
-            if self.last is not None:
-                stop = record_start_after(self.file, dialect, self.last)
-        elif self.first is not None:
+        if dialect.packing.seekable and dialect.width:
+            share = self.file.size // self.shares
+            if self.number:
+                start = record_start_after(self.file, dialect, self.number * share, share)
+            if self.number + 1 < self.shares:
+                stop = record_start_after(self.file, dialect, (self.number + 1) * share, share)
+        elif self.number:
             return  # The file turned out to be a stream, so its first part reads all of it.
         if dialect.width:
             with open_text(self.file, dialect.packing, start) as read:

@@ -73,9 +73,8 @@ class TextReader:
             count = max(math.ceil(rows / rows_each), math.ceil(file.size / _MOST_PART_BYTES), 1)
             if not (known.packing.seekable if known else not _COMPRESSED_NAME.search(file.name)):
                 count = 1
-            cuts = [None, *(file.size * cut // count for cut in range(1, count)), None]
-            for cut in range(count):
-                yield TextPart(file, self._layout, known, cuts[cut], cuts[cut + 1], rows // count)
+            for number in range(count):
+                yield TextPart(file, self._layout, known, number, count, rows // count)
 
     def _from_the_first_row(self, files: Sequence[File]) -> tuple[Sequence[File], Sniffed]:
         """Pass over leading files that hold a header at most."""
@@ -141,7 +140,7 @@ class TextReader:
         with naming_the_line(file, dialect.packing):
             self._add(file, dialect, Block(dialect.start, body[:end], regular))
             if sniffed.whole and not end and body.strip():
-                list(TextPart(file, self._layout, dialect, None, None, 0).blocks(dialect))
+                list(TextPart(file, self._layout, dialect).blocks(dialect))
         for window in later:
             end, regular = dialect.grammar.last_end(window)
             try:
@@ -207,7 +206,7 @@ class TextReader:
                 continue
             parser = BlockParser(dialect, spelling, {}, list(places))
             with naming_the_line(file, dialect.packing):
-                for block in TextPart(file, self._layout, dialect, None, None, 0).blocks(dialect):
+                for block in TextPart(file, self._layout, dialect).blocks(dialect):
                     for place, cells in parser.parse(block).texts.items():
                         given = arrow.is_valid(spelling.present(cells))
                         if given.any() and places[place] in wanted:

@@ -35,7 +35,7 @@ _SEPARATOR_WORDS = {name: sep for sep, name in SEPARATOR_NAMES.items()} | {
     "\\s+": SPACES,
 }
 _HINT = re.compile(rb'"?sep=([^\r\n"])"?[,;]*(\r\n|\n|\r)', re.I)
-_SHAPE = re.compile(rb"[ \t]*([0-9]{1,15})[ \t,;]+([0-9]{1,6})[ \t]*(\r\n|\n|\r)")
+_SHAPE = re.compile(rb"[ \t]*([0-9]{1,15})[ \t]+([0-9]{1,6})[ \t]*(\r\n|\n|\r)")
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ def sniff(file: File, settings: ReadSettings, example: Example | None = None) ->
         if hint := _HINT.match(data, start):
             start = hint.end()
             separators = separators if settings.sep or not hint[1].isascii() else [hint[1].decode()]
+        elif settings.decimal == "," and not settings.sep and b'"' not in data:
+            separators.remove(",")
         _check_width(data, separators, file)
         head, split = _split(data, start, packing, separators, settings)
         notices = []
@@ -159,22 +161,13 @@ def _separators(given: str | None) -> list[str]:
 def _check_width(data: bytes, separators: list[str], file: File) -> None:
     """Refuse a far too wide table before its lines are split into cells."""
     if len(data) > MAX_COLUMNS:
-        lines = [line for line in data.splitlines() if line.strip()][:8]
-        for sep in separators:
-            plain = [re.sub(rb'"[^"]*"', b"", line) for line in lines if len(line) > MAX_COLUMNS]
-            if 2 * len(plain) >= len(lines) > 0 and sep != SPACES:
-                counts = [line.count(sep.encode()) + 1 for line in plain]
-                if sep != " " or all(
-                    is_number(line.split()[0].decode("latin-1"))
-                    for line in plain[1:]
-                    if line.strip()
-                ):
-                    check_width(
-                        min(counts)
-                        if sep != " "
-                        else min(len(ln.split(None, 4 * MAX_COLUMNS)) for ln in plain),
-                        file.name,
-                    )
+        marks = "".join(" \t" if sep == SPACES else sep for sep in separators).encode()
+        number = re.compile(rb"[0-9](?:[%b]|$)" % re.escape(marks))
+        lines = [line for line in data.splitlines()[:16] if line]
+        for line in (line for line in lines[-1:] if len(line) > 2 * MAX_COLUMNS):
+            # Twice the limit, since a decimal comma counts here too.
+            found = sum(1 for _ in number.finditer(re.sub(rb'"[^"]*"', b"0", line)))
+            check_width(found if found > 2 * MAX_COLUMNS else 0, file.name)
 
 
 def _split(
@@ -202,6 +195,8 @@ def _shape_line(file: File, head: Head, split: Split) -> int | None:
     ):
         return None
     promised, found, rest = int(shape[1]), 0, b""
+    if split.width == 2 and promised < 10:  # Too likely to be a row that fits by chance.
+        return None
     if promised * 2 > file.size * (1 if head.packing.compression is None else 1000):
         return None
     with open_text(file, head.packing, shape.end()) as read:

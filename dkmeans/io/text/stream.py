@@ -187,11 +187,8 @@ def _guess(head: bytes, file: File) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    words = b" ".join(
-        re.findall(rb"[\x80-\xff][\x40-\x7e\x80-\xff ]*", head)[
-            : -1 if len(head) == HEAD_BYTES else None
-        ][:2000]
-    )
+    whole_lines = head[: head.rfind(b"\n") + 1] or head
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\x7e\x80-\xff ]*", whole_lines)[:2000])
     best = from_bytes(words, cp_isolation=_OTHER_SCRIPTS).best()
     return codecs.lookup(best.encoding).name if best else "cp1252"
 

@@ -1,0 +1,245 @@
+import csv
+import gzip
+import io
+import lzma
+import zipfile
+
+import numpy as np
+import pytest
+
+from dkmeans.errors import InputError
+from dkmeans.io import pieces
+from dkmeans.io.text import part, reader
+from tests.io.reading import kept, notices, opened, rows, written
+
+XY = [[1.5, 20], [3, -4], [5.25, 6000]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n1.5,20\n3,-4\n5.25,6000",
+        "x, y\n1.5, 20\n3, -4\n5.25, 6000\n",
+        'x, y\n"1.5", "20"\n"3", "-4"\n"5.25", "6,000"\n',
+        "x;y\r1,5;20\r3;-4\r5,25;6.000\r",
+        "x;y;;\n1,5;20;;\n;;;\n3;\u22124;;\n5,25;6\u00a0000;;\n",
+        "x,y\n1.5,20,\n3,-4,\n5.25,6000,\n",
+        "x,y,\n1.5,20\n3,-4\n5.25,6000\n",
+        "sep=|\nx|y\n1.5|20\n3|(4)\n5.25|$6,000.00\n",
+        "  x     y\n 1.5    20\n   3    -4\n5.25  6000  \n",
+        "x\ty\n1.5\t\t20\n3\t4-\n5.25\t6'000\n",
+        "# x y\n1.5 20\n3 -4\n5.25 6e3\n",
+        "Sales, by month\n\nx,y\n1.5,20\n3,-4\n5.25,6000\n",
+        "Sales,\n,\nx,y\n150%,20\n3,-4\n5.25,6000\n",
+        "x,y\n(cm),(kg)\n1.5,20\n3,-4\n5.25,6000\n",
+        "x,y\n1.5,20\n# it's,\"odd\n3,-4\n// 7,8\n   \n5.25,6000\n\x1a",
+        "x,y\n1.5,20\nx,y\n3,-4\n5.25,6000\n",
+        "n,x,y\na,1.5,20\nb,3,-4\nc,5.25,6000\nTotal,9.75,6016\n",
+        "n,x,y\na,1.5,20\n#1 hit,3,-4\n# a remark\nc,5.25,6000\n",
+        "n,x,y\n#ff0000,1.5,20\n#00ff00,3,-4\n#0000ff,5.25,6000\n",
+        '"x" "y"\n"a b" 1.5 20\n"c" 3 -4\n"d" 5.25 6000\n',
+        "|x|y|\n|---|---|\n|1.5|20|\n|3|-4|\n|5.25|6000|\n",
+        'x,y\n="1.5",20\n3,-4\n5.25,0.6D+04\n',
+    ],
+)
+def test_every_ordinary_spelling_gives_the_same_table(text, tmp_path):
+    table = opened(written(tmp_path, text))
+    assert (table.columns, rows(table)) == (["x", "y"], XY)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "values"),
+    [
+        ("1,2\n3,4\n", ["0", "1"], [[1, 2], [3, 4]]),
+        ("7\n8\n", ["0"], [[7], [8]]),
+        ("1,5 2,5\n3,5 4,5\n", ["0", "1"], [[1.5, 2.5], [3.5, 4.5]]),
+        ("# two columns, no header\n1, 2\n3, 4\n", ["0", "1"], [[1, 2], [3, 4]]),
+        ("x\n1,5\n2\n", ["x"], [[1.5], [2]]),
+        ('x\n1\n""\n\n2\n', ["x"], [[1], [None], [2]]),
+        ("x y z\n1 2 3\n4  6\n7 8 9\n", ["x", "y", "z"], [[1, 2, 3], [4, None, 6], [7, 8, 9]]),
+        (
+            "x,y\n#N/A,2\n3,#DIV/0!\nNA,NA\n5,6",
+            ["x", "y"],
+            [[None, 2], [3, None], [None] * 2, [5, 6]],
+        ),
+        ("x,y\n,2\n3,4\n", ["x", "y"], [[None, 2], [3, 4]]),
+        (",2\n3,4\n5,6\n", ["0", "1"], [[None, 2], [3, 4], [5, 6]]),
+        ("x,x,,x_2\n1,2,3,4\n", ["x", "x_3", "unnamed_2", "x_2"], [[1, 2, 3, 4]]),
+        ("#,name,x\n1,a,2\n2,b,3\n", ["#", "x"], [[1, 2], [2, 3]]),
+        ("0,1\n0.5,1.5\n2.5,3.5\n", ["0", "1"], [[0.5, 1.5], [2.5, 3.5]]),
+        ("0,1\n2,3\n4,5\n", ["0", "1"], [[0, 1], [2, 3], [4, 5]]),
+        ("land,2019,2020\nA,1,2\nB,3,4\n", ["2019", "2020"], [[1, 2], [3, 4]]),
+        ("ok,x\nTrue,1\nFalse,2\n", ["ok", "x"], [[1, 1], [0, 2]]),
+        ("2 3\n1 2 3\n4 5 6\n", ["0", "1", "2"], [[1, 2, 3], [4, 5, 6]]),
+        ("10 2\n" + "4 5\n" * 10, ["0", "1"], [[4, 5]] * 10),
+        ("12 2\n1 2\n4 5\n", ["0", "1"], [[12, 2], [1, 2], [4, 5]]),
+        ("PARENT_ID,x\n1,2\n", ["PARENT_ID", "x"], [[1, 2]]),
+        ("x,y\n1,inf\n2,-Infinity\n", ["x", "y"], [[1, np.inf], [2, -np.inf]]),
+    ],
+)
+def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
+    table = opened(written(tmp_path, text))
+    assert (table.columns, rows(table)) == (columns, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,y\n1,2\n3,oops\n5,6\n", r"line 3, column 'y': 'oops' is not a number"),
+        ("n,y\na,oops\nb,4\nc,6\n", r"line 2, column 'y': 'oops'"),
+        ("x\noops\n4\n6\n", r"line 2, column 'x': 'oops'"),
+        ('n,y\r\n"a\r\nb",1\r\n\r\nc,2\r\nd,TRUE\r\n', r"line 6, column 'y': 'TRUE'"),
+        ("x;y\n1,5;2,5\n3,5;4.5\n", r"line 3.*--decimal"),
+        ("x,y\n1,2\n3\n5,6\n", r"line 3 has 1 field where the table has 2"),
+        ("x,y\n1,2\n3,4,5\n5,6\n", r"line 3 has 3 fields"),
+        ("x,y,z\n1,2\n3,4\n5,6\n", r"line [12] has"),
+        ("5 3\n1 2 3\n4 5 6\n7 8 9\n", r"line 1 has 2 fields"),
+        ('x,n\n1,a\n2,"b\n3,c\n', r"line 3: a quoted field"),
+        ('n,x\nz,0\n"a,1\nb,2\n"c,3\nd,4\n', r"line 3: a quoted field"),
+        ("x;y\n1,234;5\n2,345;6\n", r"'1,234' could be.*--decimal"),
+        ("x;y\n1.234;5\n2.345;6\n", r"'1.234' could be.*--decimal"),
+        ("x\n1,5\n2,5\n", r"--decimal , for one column"),
+        ("oops,2.5,1\n1,2,3\n4,5,6\n", r"line 1 could be.*--no-header"),
+        ("x,y\n", "no rows"),
+        ("\n\n", "no rows"),
+        ("", "is empty"),
+        ("a,b\nc,d\n", "no numeric column"),
+        ('{"x": 1, "y": 2}\n{"x": 3, "y": 4}\n', "JSON"),
+        (bytes(range(256)) * 20, "binary"),
+        (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
+        (lzma.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
+        ("x,y\n1,2\n".encode("utf-16")[:-1], "utf-16"),
+    ],
+    ids=lambda value: repr(value)[:30],
+)
+def test_bad_or_ambiguous_text_is_refused_with_its_place(text, message, tmp_path):
+    with pytest.raises(InputError, match=message) as caught:
+        rows(opened(written(tmp_path, text)))
+    assert "t.csv" in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "values"),
+    [
+        ("x;y\n1,234;5\n", {"decimal": ","}, [[1.234, 5]]),
+        ("x;y\n1,234;5\n", {"decimal": "."}, [[1234, 5]]),
+        ("x\n1,5\n2,5\n", {"decimal": ","}, [[1.5], [2.5]]),
+        ("1,5\n2,5\n", {"decimal": ","}, [[1.5], [2.5]]),
+        ("7,3\n1,2\n", {"header": True}, [[1, 2]]),
+        ("0,1\n0.5,1.5\n", {"header": False}, [[0, 1], [0.5, 1.5]]),
+        ("9,9\n8,8\nx,y\n1,2\n", {"skip_rows": 2}, [[1, 2]]),
+        ("x:y\n1:2\n", {"sep": ":"}, [[1, 2]]),
+        ("x\ty\n1\t2\n", {"sep": "tab"}, [[1, 2]]),
+        ("n,y\n%a,1\nb,2\n", {"comment": "%"}, [[2]]),
+        ("x,y\nnix,-999.0\n1,2\n", {"na_values": ("nix", "-999")}, [[None, None], [1, 2]]),
+    ],
+)
+def test_a_setting_overrides_detection(text, settings, values, tmp_path):
+    assert rows(opened(written(tmp_path, text), **settings)) == values
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [
+        *[(name, "Größe") for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")],
+        ("cp1252", "€ Größe"),
+        ("cp1251", "Средняя заработная плата"),
+        ("cp932", "東京都の平均気温について"),
+    ],
+)
+def test_names_and_kept_text_survive_the_encoding(encoding, word, tmp_path):
+    table = opened(written(tmp_path, f"{word},n\n1,{word}\n".encode(encoding)), keep=("n",))
+    assert (table.columns, kept(table)) == ([word], {"n": [word]})
+
+
+def test_an_archive_of_one_file_is_read(tmp_path):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("t.csv", "x,y\n1,2\n")
+    assert rows(opened(written(tmp_path, data.getvalue(), "t.zip"))) == [[1, 2]]
+
+
+def test_kept_cells_are_unchanged_even_when_they_are_features(tmp_path):
+    table = opened(written(tmp_path, "id,n,x\n0007,NA,1.50\n0008,,2\n"), keep=("all",))
+    assert kept(table) == {"id": ["0007", "0008"], "n": ["NA", ""], "x": ["1.50", "2"]}
+    assert rows(table) == [[7, 1.5], [8, 2]]
+
+
+@pytest.mark.parametrize(("sep", "late"), [(",", "2.5"), (";", "2,5"), (";", "2.5"), ("\t", "2,5")])
+def test_whole_numbers_may_turn_into_decimals_far_down(sep, late, tmp_path):
+    text = f"x{sep}y\n" + f"1{sep}2\n" * 200_000 + f"1{sep}{late}\n"
+    values = np.asarray(opened(written(tmp_path, gzip.compress(text.encode()))))
+    assert (len(values), values[-1].tolist()) == (200_001, [1, 2.5])
+
+
+def test_a_column_that_fills_late_is_found_or_reported(tmp_path, monkeypatch):
+    path = written(tmp_path, "x,y\n" + "1,\n" * 100_000 + "1,5\n" + "1,\n" * 900_000)
+    assert opened(path).columns == ["x", "y"]
+    monkeypatch.setattr(reader, "_MOST_SCANNED_BYTES", 0)
+    with pytest.raises(InputError, match="line 100002, column 'y'"):
+        np.asarray(opened(path))
+    assert len(np.asarray(opened(path, exclude=("y",)))) == 1_000_001
+
+
+def test_a_fault_deep_in_a_split_file_names_its_line(tmp_path):
+    table = opened(written(tmp_path, "x,y\n" + "1,2\n" * 150_000 + "1,?!\n" + "1,2\n" * 150_000))
+    assert len(table.source.pieces) > 2
+    with pytest.raises(InputError, match="line 150002, column 'y'"):
+        np.asarray(table)
+
+
+def test_a_mix_of_codes_and_numbers_is_set_aside_with_a_warning(tmp_path):
+    lines = [f"{i % 3},{i if i % 3 else f'A/{i}'}" for i in range(60)]
+    table = opened(written(tmp_path, "\n".join(["x,ticket", *lines])))
+    assert table.columns == ["x"]
+    assert "'ticket' mixes numbers with text" in notices(table, "warning")
+
+
+@pytest.mark.parametrize("note", ["1,2,3\n" * 40, "5'10\"", '"', "plain", "a\n" * 30_000], ids=len)
+def test_cuts_never_fall_inside_a_quoted_field(note, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "_LEAST_PIECE_BYTES", 1)
+    monkeypatch.setattr(part, "BLOCK_BYTES", 5000)
+    table = [[i, i % 7, note] for i in range(600_000 // (len(note) + 12))]
+    csv.writer(text := io.StringIO()).writerows([["x", "y", "note"], *table])
+    read = opened(written(tmp_path, text.getvalue()), keep=("note",))
+    assert len(read.source.pieces) > 4
+    assert rows(read) == [row[:2] for row in table]
+    assert set(kept(read)["note"]) == {note}
+
+
+def test_a_row_is_located_by_its_line(tmp_path):
+    written(tmp_path, 'n,x\n"a\nb",1\n\n# remark\nc,2\n', "1.csv")
+    written(tmp_path, "n,x\nd,3\n", "2.csv")
+    (piece,) = opened(tmp_path).source.pieces
+    places = [piece.locate(row).removeprefix(f"{tmp_path}/") for row in range(3)]
+    assert places == ["1.csv, line 2", "1.csv, line 6", "2.csv, line 2"]
+
+
+@pytest.mark.parametrize("sniffed", [512, 2])
+def test_files_may_differ_in_order_dialect_and_emptiness(sniffed, tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "_SNIFFED_LOCAL", sniffed)
+    texts = ["x,y\n", "x,y\n1.5,20\n", "x,y\n", "Title\nY;X\n-4,0;3\n", "\n", "y,x\n6000,5.25\n"]
+    for place, text in enumerate(texts):
+        written(tmp_path, text, f"{place}.csv")
+    assert rows(opened(tmp_path)) == XY
+
+
+@pytest.mark.parametrize("lacking", ["1.csv", "2.csv"])
+def test_a_file_that_lacks_a_column_is_named(lacking, tmp_path):
+    for name in ("1.csv", "2.csv"):
+        written(tmp_path, "x,y\n1,2\n" if name == lacking else "x,y,z\n1,2,3\n", name)
+    with pytest.raises(InputError, match=f"{lacking} has no column 'z'"):
+        opened(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: b"x" * 20 * 2**20, "line 1: the line is longer than the limit"),
+        (lambda: b"x,y\n" + b"1,2\n" * 10**5 + b"7" * 20 * 2**20 + b"\n", "line 100002.*limit"),
+        (lambda: (b"1," * 70_000 + b"1\n") * 3, "70,001 columns"),
+        (lambda: (b"1," * 10**6 + b"1\n") * 3, "limit is 65,536"),
+    ],
+)
+def test_limits_are_stated(make, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        np.asarray(opened(written(tmp_path, make())))

@@ -32,6 +32,19 @@ class Batch:
     """The columns that are carried to the labels unchanged."""
 
 
+def batches_of(batch: Batch) -> Iterator[Batch]:
+    """Cut rows that are already in memory into even batches, without copying."""
+    n_rows = len(batch.values)
+    count = max(-(-n_rows // BATCH_ROWS), round(batch.values.nbytes / BATCH_BYTES), 1)
+    step = max(1, -(-n_rows // count))
+    for first in range(0, n_rows, step):
+        yield Batch(
+            batch.values[first : first + step],
+            None if batch.weights is None else batch.weights[first : first + step],
+            None if batch.kept is None else batch.kept.slice(first, step),
+        )
+
+
 class Piece(Protocol):
     """A run of consecutive rows that any worker can read by itself. Small when pickled."""
 

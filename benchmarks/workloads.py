@@ -1,0 +1,76 @@
+"""The benchmark data: Gaussian mixtures whose clusters overlap, and public sets if present."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+FOLDER = Path(__file__).resolve().parents[1] / "out" / "bench"
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    n_rows: int
+    width: int
+    k: int
+    dtype: str = "float64"
+    file: str | None = None
+
+    def rows(self, n_rows=None):
+        n_rows, rng = n_rows or self.n_rows, np.random.default_rng(0)
+        if self.file:
+            skip = 1 if self.name == "letter" else 0
+            return np.loadtxt(SHARED / self.file, skiprows=skip)[:, : self.width].copy()
+        if self.name == "noise":
+            return rng.random((n_rows, self.width), dtype=self.dtype)
+        count, depth = max(4, self.k // 2), min(self.width, 32)
+        means, stds = rng.normal(0, 1.5, (count, depth)), rng.uniform(0.6, 1.4, count)
+        source = rng.choice(count, n_rows, p=rng.dirichlet(np.full(count, 2.0)))
+        rows = rng.standard_normal((n_rows, depth), dtype=self.dtype)
+        rows *= stds[source, None]
+        rows += means[source]
+        if self.width > depth:
+            basis = np.linalg.qr(rng.normal(size=(self.width, depth)))[0].T.astype(self.dtype)
+            rows = rows @ basis + 0.1 * rng.standard_normal((n_rows, self.width), dtype=self.dtype)
+        return rows
+
+    def files(self):
+        """The folder that holds the rows as 8 Parquet files, written on first use."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        folder = FOLDER / self.name
+        if not (folder / "part-7.parquet").exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            for number, part in enumerate(np.array_split(self.rows(), 8)):
+                table = pa.table({f"x{j}": part[:, j] for j in range(self.width)})
+                pq.write_table(table, folder / f"part-{number}.parquet")
+        return folder
+
+
+WORKLOADS = {
+    workload.name: workload
+    for workload in (
+        Workload("pixels", 8_000_000, 3, 16, "float32"),
+        Workload("table", 2_000_000, 32, 64),
+        Workload("manyk", 1_000_000, 16, 1024, "float32"),
+        Workload("embed", 200_000, 384, 256, "float32"),
+        Workload("noise", 1_000_000, 32, 128, "float32"),
+        Workload("skin", 245_057, 3, 25, file="objective/Skin_NonSkin.txt"),
+        Workload("letter", 20_000, 16, 100, file="objective/letter.txt"),
+    )
+    if workload.file is None or SHARED.is_dir()
+}
+
+
+def cost(rows, centers):
+    """The sum of squared distances to the nearest center, in float64, by NumPy alone."""
+    centers, total = np.asarray(centers, np.float64), 0.0
+    norms = (centers**2).sum(1)
+    for first in range(0, len(rows), 8192):
+        part = rows[first : first + 8192].astype(np.float64)
+        nearest = (norms - 2 * part @ centers.T).argmin(1)
+        total += ((part - centers[nearest]) ** 2).sum()
+    return float(total)

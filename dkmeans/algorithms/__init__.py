@@ -1,0 +1,1 @@
+"""Seeding, refinement, Lloyd and statistics, written against a dataset of blocks."""

@@ -1,0 +1,234 @@
+"""Run passes on a `distributed` cluster.
+
+A pass is one task for each worker thread, however many blocks there are. Each task is steered to
+the worker that has its blocks cached, but is a pure function that gives the same result anywhere.
+"""
+
+import uuid
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from itertools import count, groupby
+from typing import Any
+
+import cloudpickle
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task, TaskRef
+from distributed import Client, Future, KilledWorker
+
+from dkmeans.engine import tasks
+from dkmeans.engine.blocks import Loaded, Place
+from dkmeans.engine.placement import rebalance, split_evenly
+from dkmeans.engine.runner import Pass, T, is_delayed
+from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.store import Job, end_job, open_jobs
+from dkmeans.engine.survey import Inspection
+from dkmeans.engine.watch import Watch
+from dkmeans.errors import InputError, JobError
+from dkmeans.events import Stage
+from dkmeans.version import __version__
+
+FAN_IN = 8
+ATTEMPTS = 4
+READ_STEPS = 8
+"""Tasks into which a thread's reading is cut, so that progress shows."""
+HELD_BYTES = 256 * 2**20
+"""Dask loads all of a task's inputs at once, so a task gets no more than this of them."""
+
+Graph = dict[Any, Task]
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The blocks of one task."""
+
+    worker: str
+    packed: bytes
+    held: list[Future]
+
+
+class ClusterRunner:
+    def __init__(self, client: Client, runtime: Runtime) -> None:
+        self._client, self._watch = client, Watch(client, runtime.worker_wait)
+        token = uuid.uuid4().hex
+        self._job = Job(token, client.id, __version__, runtime.memory_limit, runtime.scratch)
+        self._serial = count()
+        self._pieces: list[Any] = []
+        self._owners: list[str] = []
+        self._row_bytes = 8
+        self._workers: dict[str, int] = {}
+        self._shares: dict[int, tuple[Any, list[_Share]]] = {}
+        self._running: list[Future] = []
+
+    def load(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
+        self._workers = self._watch.workers()
+        self._watch.briefly(self._clear_abandoned_jobs)
+        self._row_bytes = 8 * len(inspect.columns)
+        self._pieces = list(pieces)
+        if any(map(is_delayed, pieces)):
+            with warnings.catch_warnings():  # Rows held by the client have to be sent, once.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._pieces = self._client.compute(self._pieces)
+
+        def graph(name: str) -> tuple[Graph, dict[Any, str], Graph, list[Any]]:
+            steps: Graph = {}
+            homes = {}
+            for worker, chain in self._reading_order():
+                before = None  # A chain keeps workers from looking overloaded, and being robbed.
+                for numbers in chain:
+                    key = name, len(steps)
+                    pieces, held = self._packable(numbers)
+                    packed = cloudpickle.dumps((inspect, numbers, pieces))
+                    steps[key] = Task(key, tasks.load, self._job, packed, before, *held)
+                    before = TaskRef(key)
+                    if worker:
+                        homes[key] = worker
+            return steps, homes, {}, list(steps)
+
+        try:
+            results = self._compute("read", graph, "read")
+        except InputError:
+            for future in self._running:  # Name the first fault in the input, not the fastest.
+                self._watch.gather([future], [], None)
+            raise
+        self._owners = [worker for worker, some in results for one in some for _ in one.counts]
+        return [one for _, some in results for one in some]
+
+    def _reading_order(self) -> list[tuple[str | None, list[list[int]]]]:
+        """For each worker thread, the pieces that it reads, in a few steps."""
+        if self._pieces and isinstance(self._pieces[0], Future):
+            return [(None, [[number]]) for number in range(len(self._pieces))]
+        workers = self._watch.workers()
+        most = max(workers.values())
+        seats = [worker for seat in range(most) for worker in workers if seat < workers[worker]]
+        sizes = [max(piece.nbytes, 1) for piece in self._pieces]
+        return [
+            (
+                worker,
+                [list(run[s.start : s.stop]) for s in split_evenly([1] * len(run), READ_STEPS)],
+            )
+            for worker, run in zip(seats, split_evenly(sizes, len(seats)), strict=False)
+        ]
+
+    def _packable(self, numbers: Sequence[int]) -> tuple[list[Any], list[Future]]:
+        pieces = [self._pieces[number] for number in numbers]
+        held = [piece for piece in pieces if isinstance(piece, Future)]
+        return [None] * len(held) or pieces, held
+
+    def run(self, task: Pass[T], blocks: Sequence[Sequence[Place]], stage: Stage | None) -> T:
+        packed, merge = cloudpickle.dumps(task), cloudpickle.dumps(task.merge)
+
+        def graph(name: str) -> tuple[Graph, dict[Any, str], Graph, list[Any]]:
+            shares = self._shares_of(blocks)
+            rest: Graph = {}
+            message: Any = packed
+            if len(packed) > 2**14 and len(shares) > min(len(self._workers), FAN_IN):
+                # As a task's result it reaches each worker once, and from other workers.
+                key = name.replace(task.name, "centers", 1)
+                rest[key], message = Task(key, tasks.unpack, packed), TaskRef(key)
+            keys: list[Any] = [(name, position) for position in range(len(shares))]
+            homes = {key: share.worker for key, share in zip(keys, shares, strict=True)}
+            steps = {
+                key: Task(key, tasks.run, self._job, message, share.packed, *share.held)
+                for key, share in zip(keys, shares, strict=True)
+            }
+            while len(keys) > FAN_IN:
+                groups = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)]
+                keys = [
+                    (name.replace(task.name, "combine", 1), len(rest) + n)
+                    for n in range(len(groups))
+                ]
+                for key, group in zip(keys, groups, strict=True):
+                    rest[key] = Task(key, tasks.combine, merge, *map(TaskRef, group))
+            return steps, homes, rest, keys
+
+        return tasks.combine(merge, *self._compute(task.name, graph, stage))
+
+    def _shares_of(self, blocks: Sequence[Sequence[Place]]) -> list[_Share]:
+        workers = self._watch.workers()
+        if workers != self._workers or not self._shares:
+            sizes = [places[0].n_rows for places in blocks]
+            worthwhile = sum(sizes) * self._row_bytes > HELD_BYTES
+            slack = 1.0 if workers != self._workers else 1.25 if worthwhile else float("inf")
+            self._owners = rebalance(self._owners, sizes, workers, slack)
+            self._workers, self._shares = workers, {}
+        if id(blocks) not in self._shares:
+            self._shares[id(blocks)] = blocks, self._divide(blocks)
+        return self._shares[id(blocks)][1]
+
+    def _divide(self, blocks: Sequence[Sequence[Place]]) -> list[_Share]:
+        by_worker = defaultdict(list)
+        for owner, places in zip(self._owners, blocks, strict=True):
+            by_worker[owner].append(places)
+        shares = []
+        for worker, own in by_worker.items():
+            sizes = [places[0].n_rows for places in own]
+            n_tasks = self._workers[worker]
+            if isinstance(self._pieces[0], Future):
+                n_tasks *= 1 + sum(sizes) * self._row_bytes // (n_tasks * HELD_BYTES)
+            for run in split_evenly(sizes, n_tasks):
+                groups = groupby(own[run.start : run.stop], lambda places: places[0].piece)
+                by_piece = {number: list(group) for number, group in groups}
+                pieces, held = self._packable(list(by_piece))
+                packed = cloudpickle.dumps((pieces, list(by_piece.values())))
+                shares.append(_Share(worker, packed, held))
+        return shares
+
+    def _compute(
+        self,
+        label: str,
+        build: Callable[[str], tuple[Graph, dict[Any, str], Graph, list[Any]]],
+        stage: Stage | None,
+    ) -> list[Any]:
+        for _ in range(ATTEMPTS):
+            name = f"dkmeans_{label}-{self._job.token[:24]}{next(self._serial):08x}"
+            steps, homes, rest, wanted = build(name)
+            steering = {"workers": homes.get, "allow_other_workers": True} if homes else None
+            layers = {name: MaterializedLayer(steps, steering), "rest": MaterializedLayer(rest)}
+            graph = HighLevelGraph(layers, {name: set(), "rest": set()})
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._running = self._client.get(graph, wanted, sync=False)
+            try:
+                results = self._watch.gather(self._running, self._running, stage)
+            except (KilledWorker, CancelledError):
+                self._watch.workers()
+                if failed := [p for p in self._pieces if getattr(p, "status", None) == "error"]:
+                    self._client.retry(failed)
+                continue
+            except ModuleNotFoundError as error:
+                raise JobError(
+                    f"A worker cannot import {error.name}. Install it, in the version that runs "
+                    "here, on the scheduler and on every worker."
+                ) from None
+            self._running = []
+            return results
+        raise JobError(
+            f"Workers died or dropped their tasks again and again in the step {label!r}. They may "
+            "be running out of memory: give them more, or fewer threads, and see their logs."
+        )
+
+    def _clear_abandoned_jobs(self) -> None:
+        """A client that was killed could not tell the workers to free its blocks."""
+        found = self._client.run(open_jobs, on_error="ignore")
+        jobs = {job for jobs in found.values() for job in jobs if job.client_id != self._client.id}
+        if jobs:
+            alive = self._client.run_on_scheduler(
+                lambda dask_scheduler: list(dask_scheduler.clients)
+            )
+            for job in jobs:
+                if job.client_id not in alive:
+                    self._client.run(end_job, job.token, on_error="ignore")
+
+    def close(self) -> None:
+        running, self._running, self._pieces, self._shares = self._running, [], [], {}
+
+        def free() -> None:
+            if running:
+                self._client.cancel(running)
+            self._client.run(end_job, self._job.token, on_error="ignore")
+
+        if self._client.status == "running":
+            self._watch.briefly(free)

@@ -1,0 +1,196 @@
+"""Rows in blocks, wherever they are, and the one thing to do with them: map and combine."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from dkmeans.engine.blocks import Block, Lens, Loaded, Place, Ready, View
+from dkmeans.engine.runner import Pass, Runner, T
+from dkmeans.engine.runtime import Runtime, memory_ceilings
+from dkmeans.engine.store import Store
+from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
+from dkmeans.engine.threads import ThreadRunner
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, Stage, emit
+from dkmeans.kernels.sums import FixedPoint
+from dkmeans.source import Batch, Source
+
+_serial = count()
+
+
+@dataclass(frozen=True)
+class Dataset:
+    survey: Survey
+    dtype: np.dtype
+    _runner: Runner
+    _inspect: Inspection
+    _blocks: Sequence[Sequence[Place]]
+    _views: tuple[View, ...] = ()
+    _live: set[str] = field(default_factory=set)
+
+    @property
+    def width(self) -> int:
+        return len(self._inspect.columns)
+
+    @property
+    def depth(self) -> int:
+        """With `Block.at_depth`, a later view's pass can see this one's rows."""
+        return len(self._views)
+
+    @cached_property
+    def sum_format(self) -> FixedPoint:
+        return self.survey.sum_format()
+
+    @cached_property
+    def mass_format(self) -> FixedPoint:
+        return self.survey.mass_format()
+
+    def fold(
+        self,
+        name: str,
+        step: Callable[[Iterator[Block]], T],
+        merge: Callable[[T, T], T] = operator.add,
+        stage: Stage | None = None,
+    ) -> T:
+        """Run `step` on groups of blocks, where they are, and merge what comes back."""
+        lens = Lens(self._inspect, self._views, frozenset(self._live))
+        return self._runner.run(Pass(name, lens, step, merge), self._blocks, stage)
+
+    def map(
+        self,
+        name: str,
+        step: Callable[[Block], T],
+        merge: Callable[[T, T], T] = operator.add,
+        stage: Stage | None = None,
+    ) -> T:
+        """`fold`, for a step that takes one block at a time."""
+        merge_any = partial(_merge_present, merge)
+        return self.fold(name, partial(_each, step, merge_any), merge_any, stage)
+
+    @contextmanager
+    def state(self) -> Iterator[str]:
+        """A name under which steps may keep per-row state, until the `with` block ends."""
+        name = f"state-{next(_serial)}"
+        self._live.add(name)
+        try:
+            yield name
+        finally:
+            self._live.discard(name)
+
+    def view(self, name: str, change: Callable[[Rows, Place], Rows]) -> "Dataset":
+        """The same blocks with `change` applied to each, once, where it is."""
+        views = (*self._views, View(f"{name}-{next(_serial)}", change))
+        draft = replace(self, _views=views, _blocks=[(*old, old[-1]) for old in self._blocks])
+        inspect = replace(self._inspect, missing="error")
+        survey, counts = draft.map(name, partial(_survey, inspect), _merge_surveys)
+        places = _placed([(*_origin(old[0]), *counts[old[0].number]) for old in self._blocks])
+        blocks = [(*old, new) for old, new in zip(self._blocks, places, strict=True)]
+        return replace(draft, survey=survey, _blocks=blocks)
+
+
+@contextmanager
+def open_dataset(source: Source, inspect: Inspection, runtime: Runtime) -> Iterator[Dataset]:
+    """Read the source once. Whatever the workers hold is freed when the block ends."""
+    runner: Runner
+    if runtime.client is None:
+        store = Store(memory_ceilings(runtime.memory_limit), runtime.scratch)
+        runner = ThreadRunner(store, runtime.local_threads())
+    else:
+        from dkmeans.engine.cluster import ClusterRunner
+
+        runner = ClusterRunner(runtime.client, runtime)
+    try:
+        yield _load(runner, source.pieces, inspect, source.dtype)
+    finally:
+        runner.close()
+
+
+def small_dataset(points: np.ndarray, weights: np.ndarray | None, parts: int = 1) -> Dataset:
+    """A dataset of a few points in this process, handled by `parts` threads."""
+    edges = np.linspace(0, len(points), parts + 1).astype(int)
+    cuts = map(slice, edges[:-1], edges[1:])
+    pieces = [Ready(Batch(points[cut], None if weights is None else weights[cut])) for cut in cuts]
+    inspect = Inspection(tuple(map(str, range(points.shape[1]))), "error")
+    return _load(ThreadRunner(Store(None, None), parts, quiet=True), pieces, inspect, points.dtype)
+
+
+def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """The merge for a step that returns several things."""
+    return [a + b for a, b in zip(first, second, strict=True)]
+
+
+def _load(runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.dtype) -> Dataset:
+    loaded = runner.load(pieces, inspect) if pieces else []
+    _raise_first_fault(loaded)
+    surveys = [piece.survey for piece in loaded if piece.survey]
+    if not surveys or not (survey := reduce(operator.add, surveys)).n_rows:
+        raise InputError("The input has no rows. Give it at least one row of numbers.")
+    if not all(piece.stored for piece in loaded):
+        message = (
+            "The rows fit in neither memory nor the scratch disk, so part of the source is read "
+            "again on every pass. A larger --scratch or --memory-limit would be much faster."
+        )
+        emit(Notice(message, "warning"))
+    places = _placed(
+        [
+            (number, batch, *counts)
+            for number, piece in enumerate(loaded)
+            for batch, counts in enumerate(piece.counts)
+        ]
+    )
+    return Dataset(survey, np.dtype(dtype), runner, inspect, [(place,) for place in places])
+
+
+def _raise_first_fault(loaded: Sequence[Loaded]) -> None:
+    first_row = 0
+    for piece in loaded:
+        if piece.fault:
+            row, place, what, remedy = piece.fault
+            where = f"{place} (row {first_row + row})" if place else f"row {first_row + row}"
+            raise InputError(f"In {where}, {what}. {remedy}")
+        first_row += piece.survey.n_rows if piece.survey else 0
+
+
+def _origin(place: Place) -> tuple[int, int]:
+    return place.piece, place.batch
+
+
+def _placed(blocks: Sequence[tuple[int, ...]]) -> list[Place]:
+    places, first_row, first_draw = [], 0, 0
+    for number, (piece, batch, n_rows, n_weighted) in enumerate(blocks):
+        places.append(Place(number, piece, batch, n_rows, first_row, first_draw))
+        first_row, first_draw = first_row + n_rows, first_draw + n_weighted
+    return places
+
+
+def _each(step: Callable[[Block], T], merge: Callable[[Any, T], T], blocks: Iterator[Block]) -> Any:
+    return reduce(merge, map(step, blocks), None)
+
+
+def _merge_present(merge: Callable[[T, T], T], first: Any, second: Any) -> Any:
+    return second if first is None else first if second is None else merge(first, second)
+
+
+_Surveyed = tuple[Survey, dict[int, tuple[int, int]]]
+
+
+def _survey(inspect: Inspection, block: Block) -> _Surveyed:
+    try:
+        _, survey = inspect(block.rows)
+    except BadValue as bad:
+        raise InputError(
+            f"After scaling, in row {block.place.first_row + bad.row}, {bad.what}. "
+            "Use smaller column weights."
+        ) from None
+    return survey, {block.place.number: (survey.n_rows, survey.n_weighted)}
+
+
+def _merge_surveys(first: _Surveyed, second: _Surveyed) -> _Surveyed:
+    first[1].update(second[1])
+    return first[0] + second[0], first[1]

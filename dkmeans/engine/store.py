@@ -1,0 +1,114 @@
+"""What one process remembers of one job between tasks. It is a cache: all of it can be rebuilt."""
+
+import threading
+from collections import deque
+from collections.abc import Hashable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+from dkmeans.engine.runtime import memory_ceilings
+from dkmeans.engine.scratch import Scratch
+
+Key = tuple[str, Hashable]
+"""What is stored, and for which block."""
+
+
+class Store:
+    """Holds values in memory while there is room, then on the scratch disk, then not at all."""
+
+    def __init__(self, ceilings: tuple[float, float] | None, scratch: str | None) -> None:
+        self.closed = False
+        self._ceilings = ceilings
+        self._rows: dict[Key, Any] = {}
+        self._states: dict[Key, Any] = {}
+        self._admitted: set[Key] = set()
+        self._rows_on_disk, self._states_on_disk = Scratch(scratch), Scratch(scratch)
+        self._live: frozenset[str] = frozenset()
+
+    def rows(self, key: Key) -> Any:
+        return self._rows.get(key) or self._rows_on_disk.view(key)
+
+    def keep_rows(self, key: Key, value: Any) -> bool:
+        if self._has_room(0):
+            self._rows[key] = value
+            return True
+        return self._rows_on_disk.write(key, value)
+
+    def take_state(self, key: Key) -> Any:
+        """Remove and return, so that a task that fails or runs twice leaves nothing half done."""
+        state = self._states.pop(key, None)
+        return self._states_on_disk.pop(key) if state is None else state
+
+    def keep_state(self, key: Key, state: Any) -> None:
+        if key in self._admitted or self._has_room(1):
+            self._admitted.add(key)
+            self._states[key] = state
+        else:
+            self._states_on_disk.write(key, state)
+
+    def keep_only(self, names: frozenset[str]) -> None:
+        """Drop the states that the job no longer uses."""
+        stale, self._live = self._live - names, names
+        if stale:
+            for key in [*self._admitted.copy(), *self._states_on_disk.keys()]:
+                if isinstance(key, tuple) and key[0] in stale:
+                    self._admitted.discard(key)
+                    self._states.pop(key, None)
+                    self._states_on_disk.discard(key)
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise CancelledError("The job has ended.")
+
+    def close(self) -> None:
+        self.closed = True
+        self._rows.clear()
+        self._states.clear()
+        self._rows_on_disk.close()
+        self._states_on_disk.close()
+
+    def _has_room(self, kind: int) -> bool:
+        self.check_open()
+        # The real size of the process, so that other jobs and libraries in it count too.
+        return not self._ceilings or psutil.Process().memory_info().rss < self._ceilings[kind]
+
+
+@dataclass(frozen=True)
+class Job:
+    """How a task on a cluster finds its job's store."""
+
+    token: str
+    client_id: str
+    version: str
+    memory_limit: int | None
+    scratch: str | None
+
+
+_stores: dict[tuple[Job, str], Store] = {}
+_ended: deque[str] = deque(maxlen=1000)
+_lock = threading.Lock()
+
+
+def store_for(job: Job, worker: str, worker_limit: int | None, worker_folder: str) -> Store:
+    with _lock:
+        if job.token in _ended:
+            raise CancelledError("The job has ended.")
+        if (job, worker) not in _stores:
+            limit = min(filter(None, (job.memory_limit, worker_limit)), default=None)
+            _stores[job, worker] = Store(memory_ceilings(limit), job.scratch or worker_folder)
+        return _stores[job, worker]
+
+
+def end_job(token: str) -> None:
+    with _lock:
+        _ended.append(token)
+        for job, worker in [key for key in _stores if key[0].token == token]:
+            _stores.pop((job, worker)).close()
+
+
+def open_jobs() -> list[Job]:
+    with _lock:
+        return [job for job, _ in _stores]

@@ -1,0 +1,177 @@
+"""The first look at each batch: refuse bad values, set skipped rows aside, and note the ranges."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dkmeans.kernels.scans import extremes
+from dkmeans.kernels.sums import FixedPoint
+from dkmeans.kernels.tally import amount, tally
+from dkmeans.settings import Missing
+from dkmeans.source import Batch
+
+LARGEST_VALUE = 1e150
+LARGEST_WEIGHT = 1e50
+_GUARD_BITS = 40
+
+
+@dataclass(frozen=True)
+class Rows(Batch):
+    """A batch that passed inspection. A skipped row holds zeros and has no weight."""
+
+    skipped: np.ndarray | None = None
+
+
+class BadValue(Exception):
+    """A value that stops the job. Whoever catches it knows where the batch came from."""
+
+    def __init__(self, row: int, what: str, remedy: str) -> None:
+        super().__init__(row, what, remedy)
+        self.row, self.what, self.remedy = row, what, remedy
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Facts about a set of rows that do not depend on how it was cut into blocks."""
+
+    n_rows: int
+    n_weighted: int
+    """Rows with a weight above zero."""
+    n_skipped: int
+    gaps: np.ndarray
+    """Missing values in each column, and last in the weights."""
+    extremes: np.ndarray
+    """Least value, least negated value and least non-zero magnitude; the last column is weights."""
+    weight_tally: np.ndarray
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            self.n_rows + other.n_rows,
+            self.n_weighted + other.n_weighted,
+            self.n_skipped + other.n_skipped,
+            self.gaps + other.gaps,
+            np.minimum(self.extremes, other.extremes),
+            self.weight_tally + other.weight_tally,
+        )
+
+    @property
+    def lows(self) -> np.ndarray:
+        return self.extremes[0, :-1]
+
+    @property
+    def highs(self) -> np.ndarray:
+        return -self.extremes[1, :-1]
+
+    @property
+    def heaviest(self) -> float:
+        return float(-self.extremes[1, -1])
+
+    @property
+    def total_weight(self) -> float:
+        return amount(self.weight_tally)
+
+    def of_unit_rows(self) -> "Survey":
+        """Ranges that hold for these weights with any rows of length 1 or 0."""
+        ranges = self.extremes.copy()
+        ranges[:, :-1] = [[-1], [-1], [2.0**-16]]
+        return replace(self, extremes=ranges)
+
+    def sum_format(self, power: int = 1, headroom: int = 0) -> FixedPoint:
+        """For weighted sums of the values to a power; `headroom` allows for larger values."""
+        top, bottom = self._exponents()
+        return FixedPoint.spanning(
+            power * (top[:-1] + headroom) + top[-1],
+            power * bottom[:-1] + bottom[-1] - _GUARD_BITS,
+            self.n_weighted,
+        )
+
+    def mass_format(self) -> FixedPoint:
+        """For sums of the weights themselves, which it holds exactly."""
+        top, bottom = self._exponents()
+        return FixedPoint.spanning(top[-1:], bottom[-1:] - 53, self.n_weighted)
+
+    def _exponents(self) -> tuple[np.ndarray, np.ndarray]:
+        largest = np.maximum(-self.extremes[0], -self.extremes[1])
+        smallest = np.minimum(self.extremes[2], largest)
+        return np.frexp(largest)[1].astype(np.int64), np.frexp(smallest)[1].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Inspection:
+    columns: tuple[str, ...]
+    missing: Missing
+
+    def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
+        rows = Rows(batch.values, batch.weights, batch.kept, getattr(batch, "skipped", None))
+        found, unusual = extremes(rows.values, rows.weights)
+        gaps = np.zeros(len(self.columns) + 1, np.int64)
+        if unusual or (rows.weights is not None and not _are_weights(rows.weights).all()):
+            rows, gaps = self._handle_unusual(rows)
+            found, _ = extremes(rows.values, rows.weights)
+        if rows.weights is None:
+            n_weighted, lightest, heaviest = len(rows.values), 1.0, 1.0
+            weight_tally = tally(np.array([float(n_weighted)]))
+        else:
+            positive = rows.weights[rows.weights > 0]
+            n_weighted, weight_tally = len(positive), tally(positive)
+            lightest, heaviest = positive.min(initial=np.inf), positive.max(initial=0)
+        if not n_weighted:
+            lightest, heaviest = np.inf, -np.inf
+        found = np.column_stack([found, [lightest, -heaviest, lightest]])
+        n_skipped = 0 if rows.skipped is None else int(rows.skipped.sum())
+        return rows, Survey(len(rows.values), n_weighted, n_skipped, gaps, found, weight_tally)
+
+    def _handle_unusual(self, rows: Rows) -> tuple[Rows, np.ndarray]:
+        values = rows.values
+        weights = np.ones(len(values)) if rows.weights is None else rows.weights
+        absent, weight_absent = np.isnan(values), np.isnan(weights)
+        refused = np.abs(values) > min(LARGEST_VALUE, float(np.finfo(values.dtype).max))
+        weight_refused = ~_are_weights(weights)
+        if self.missing == "error":
+            refused |= absent
+        else:
+            weight_refused &= ~weight_absent
+        if (bad := refused.any(axis=1) | weight_refused).any():
+            row = int(bad.argmax())
+            if weight_refused[row]:
+                raise BadValue(row, *_weight_fault(weights[row]))
+            column = int(refused[row].argmax())
+            raise BadValue(row, *_value_fault(self.columns[column], values[row, column]))
+
+        gaps = np.append(absent.sum(axis=0), weight_absent.sum())
+        skipped = weight_absent | absent.any(axis=1) if self.missing == "skip" else weight_absent
+        if skipped.any():
+            values = np.where(skipped[:, None], values.dtype.type(0), values)
+            rows = replace(
+                rows, values=values, weights=np.where(skipped, 0.0, weights), skipped=skipped
+            )
+        return rows, gaps
+
+
+def _are_weights(weights: np.ndarray) -> np.ndarray:
+    return (weights == 0) | ((weights >= 1 / LARGEST_WEIGHT**2) & (weights <= LARGEST_WEIGHT))
+
+
+def _weight_fault(weight: float) -> tuple[str, str]:
+    if np.isnan(weight):
+        return "the weight is missing (NaN)", "Give it a weight, or use --missing skip."
+    if weight < 0:
+        return f"the weight is negative ({weight:g})", "Weights must be zero or more."
+    return f"the weight is {weight:g}", "A weight must be 0, or from 1e-100 to 1e50."
+
+
+def _value_fault(column: str, value: float) -> tuple[str, str]:
+    if np.isnan(value):
+        return (
+            f"column {column!r} has a missing value (NaN)",
+            "Set missing to 'skip' to leave such rows out, or to 'mean' to fill them in.",
+        )
+    if np.isinf(value):
+        return (
+            f"column {column!r} holds {'-' if value < 0 else ''}infinity",
+            "Correct the value, make it a missing one, or exclude the column.",
+        )
+    return (
+        f"column {column!r} holds {value:g}, which is too large: sums of its square overflow",
+        f"Keep magnitudes below {LARGEST_VALUE:g}, or exclude the column.",
+    )

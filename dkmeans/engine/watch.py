@@ -1,0 +1,86 @@
+"""Wait for tasks on a cluster without ever waiting for good."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent import futures as local
+from typing import Any
+
+from distributed import Client, Future
+
+from dkmeans.errors import JobError
+from dkmeans.events import Notice, Progress, Stage, emit
+
+
+class Watch:
+    def __init__(self, client: Client, patience: float) -> None:
+        self._client, self._patience = client, patience
+        self._threads: dict[str, int] = {}
+        self._checked = -float("inf")
+        self._empty_since: float | None = None
+
+    def workers(self) -> dict[str, int]:
+        """The threads of each worker, at most a second out of date. Waits for at least one."""
+        while not self._look():
+            time.sleep(0.1)
+        return self._threads
+
+    def _look(self) -> bool:
+        if self._threads and time.monotonic() - self._checked < 1:
+            return True
+        try:
+            if self._client.status != "running":
+                raise OSError(f"the client is {self._client.status}")
+            self._threads = dict(sorted(self._client.nthreads().items()))
+        except (OSError, RuntimeError) as error:
+            raise JobError(
+                f"The connection to the Dask scheduler was lost ({error}). "
+                "Start the cluster again; a job run with --resume continues from its checkpoint."
+            ) from None
+        self._checked = time.monotonic()
+        if self._threads:
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = self._checked
+            emit(Notice(f"The cluster has no workers. Waiting up to {self._patience:g} s for one."))
+        elif self._checked - self._empty_since > self._patience:
+            raise JobError(
+                f"The cluster has had no workers for {self._patience:g} s. "
+                "Start some, and run the job again."
+            )
+        return bool(self._threads)
+
+    def gather(
+        self, futures: Sequence[Future], counted: Sequence[Future], stage: Stage | None
+    ) -> Any:
+        """The results of `futures`, with the progress of `counted` reported on the way."""
+        outcome = _in_background(lambda: self._client.gather(list(futures)))
+        while not local.wait([outcome], timeout=0.1).done:
+            self._look()
+            if stage:
+                emit(Progress(stage, sum(future.done() for future in counted), len(counted)))
+        results = outcome.result()
+        if stage:
+            emit(Progress(stage, len(counted), len(counted)))
+        return results
+
+    def briefly(self, call: Callable[[], Any], seconds: float = 5) -> Any:
+        """Do housekeeping that is not worth a failure, nor a long wait for a silent worker."""
+        outcome = _in_background(call)
+        if local.wait([outcome], timeout=seconds).done and not outcome.exception():
+            return outcome.result()
+        return None
+
+
+def _in_background(call: Callable[[], Any]) -> "local.Future[Any]":
+    """Dask's blocking calls have no timeout, so they block a thread that can be left behind."""
+    outcome: local.Future[Any] = local.Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="dkmeans-wait", daemon=True).start()
+    return outcome

@@ -1,0 +1,72 @@
+"""What a job notes about itself as it runs: its notices, and the time that each stage takes."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import asdict
+from typing import Any
+
+from dkmeans.engine.survey import Survey
+from dkmeans.errors import InputError
+from dkmeans.events import Event, Notice, Progress, emit, listening
+from dkmeans.kernels.jit import on_first_compile
+from dkmeans.source import Source
+
+COMPILING = Notice("Compiling the kernels for this machine. This takes several seconds, once.")
+
+
+class Record:
+    def __init__(self) -> None:
+        self.notices: list[dict[str, str]] = []
+        self._seconds: dict[str, float] = {}
+        self._stage, self._since = "read", time.perf_counter()
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Progress):
+            self._switch_to(event.stage)
+        elif asdict(event) not in self.notices:
+            self.notices.append(asdict(event))
+
+    def _switch_to(self, stage: str) -> None:
+        now = time.perf_counter()
+        self._seconds[self._stage] = self._seconds.get(self._stage, 0) + now - self._since
+        self._stage, self._since = stage, now
+
+    def fields(self) -> dict[str, Any]:
+        self._switch_to(self._stage)
+        seconds = {stage: round(spent, 4) for stage, spent in self._seconds.items()}
+        return {"seconds": seconds, "notices": self.notices}
+
+
+@contextmanager
+def observed(source: Source) -> Iterator[Record]:
+    # Compiling happens on any thread, and is news about the machine, not about the result.
+    outside, record = copy_context(), Record()
+    with on_first_compile(lambda: outside.run(emit, COMPILING)), listening(record):
+        for notice in source.notices:
+            emit(notice)
+        yield record
+
+
+def report_gaps(source: Source, survey: Survey, missing: str) -> None:
+    """Say which columns had missing values, and what became of those rows."""
+    names = [*map(repr, source.columns), "the weight"]
+    counts = sorted(zip(survey.gaps.tolist(), names, strict=True), key=lambda pair: -pair[0])
+    listed = [f"{name} ({count:,})" for count, name in counts if count]
+    where = ", ".join(listed[:8]) + (f" and {len(listed) - 8} more" if len(listed) > 8 else "")
+    if survey.n_skipped:
+        message = f"Skipped {survey.n_skipped:,} of {survey.n_rows:,} rows for missing values in"
+        emit(Notice(f"{message} {where}.", "warning"))
+    if missing == "mean" and survey.gaps[:-1].any():
+        emit(Notice(f"Filled missing values with the column's mean in {where}."))
+
+
+def require_weight(survey: Survey) -> None:
+    if survey.n_skipped == survey.n_rows:
+        raise InputError(
+            f"All {survey.n_rows:,} rows have a missing value, so none is left to cluster. "
+            "Exclude the columns with many gaps, or use --missing mean."
+        )
+    if not survey.n_weighted:
+        raise InputError("Every weight is zero. Give at least one row a weight above zero.")

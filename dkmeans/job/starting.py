@@ -1,0 +1,53 @@
+"""Starting centers that the user gave, checked against the input."""
+
+import numpy as np
+
+from dkmeans.engine.survey import LARGEST_VALUE
+from dkmeans.errors import InputError, suggestion
+from dkmeans.events import Notice, emit
+from dkmeans.model import Model
+from dkmeans.settings import SEEDING_METHODS, FitSettings
+from dkmeans.source import Source
+
+
+def starting_centers(
+    start: Model | np.ndarray | None, source: Source, settings: FitSettings
+) -> np.ndarray | None:
+    """In the input's units, and in the order of its columns."""
+    if start is None:
+        if settings.init not in SEEDING_METHODS:
+            raise InputError(
+                f"Unknown seeding method {settings.init!r}.{suggestion(settings.init, SEEDING_METHODS)} "
+                f"Choose from {', '.join(SEEDING_METHODS)}."
+            )
+        return None
+    centers = _of_model(start, source, settings) if isinstance(start, Model) else start
+    centers = np.array(centers, np.float64, order="C")
+    needed = settings.k, len(source.columns)
+    if centers.shape != needed:
+        raise InputError(
+            f"The starting centers have shape {centers.shape}, but k = {needed[0]} and "
+            f"{needed[1]} columns need {needed}. Change k or the centers."
+        )
+    if not (np.abs(centers) <= LARGEST_VALUE).all():
+        raise InputError("The starting centers hold NaN, infinity or a huge value. Correct them.")
+    return centers
+
+
+def _of_model(model: Model, source: Source, settings: FitSettings) -> np.ndarray:
+    for name in "scale", "metric", "column_weights":
+        if (before := getattr(model.settings, name)) != (now := getattr(settings, name)):
+            message = f"The starting model has {name} = {before}, but this fit has {now}."
+            emit(Notice(f"{message} Its centers are only the starting point.", "warning"))
+    if not (model.named and source.named):
+        return model.centers
+    if absent := [name for name in model.columns if name not in source.columns]:
+        raise InputError(
+            f"The starting model has the column {absent[0]!r}, which is not among those to be "
+            f"clustered.{suggestion(absent[0], source.columns)} Use the model's columns."
+        )
+    if extra := [name for name in source.columns if name not in model.columns]:
+        raise InputError(
+            f"The starting model has no column {extra[0]!r}. Exclude it, or start afresh."
+        )
+    return model.centers[:, [model.columns.index(name) for name in source.columns]]

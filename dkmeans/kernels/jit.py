@@ -1,0 +1,65 @@
+"""The one place where Numba's options are chosen, and where its compiling is observed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+NO_WEIGHTS = np.empty(0)
+NO_WEIGHTS.flags.writeable = False
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, without the GIL, and keep the machine code on disk.
+
+    There is no fast-math: every float64 operation happens as written, on every CPU.
+    """
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call. It is cached as a part of them."""
+    return numba.extending.register_jitable(error_model="numpy")(function)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only, contiguous view. Numba would compile a second copy for writable input."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def weights_or_none(weights: np.ndarray | None) -> np.ndarray:
+    """Kernels take an empty array for "every weight is 1"."""
+    return NO_WEIGHTS if weights is None else frozen(weights)
+
+
+@helper
+def weight_of(weights: np.ndarray, row: int) -> float:
+    return weights[row] if len(weights) else 1.0
+
+
+class _CompileListener(event.Listener):
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self.callback: Callable[[], None] | None = callback
+
+    def on_start(self, event: event.Event) -> None:
+        callback, self.callback = self.callback, None
+        if callback:
+            callback()
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+@contextmanager
+def on_first_compile(callback: Callable[[], None]) -> Iterator[None]:
+    """Call back once, if anything inside the block has to be compiled."""
+    with event.install_listener("numba:compile", _CompileListener(callback)):
+        yield

@@ -1,0 +1,269 @@
+"""Relabel rows after the centers have moved, skipping those that provably keep their label.
+
+By the triangle inequality a distance changes by no more than its center moved. Each center has an
+odometer of how far it has travelled, and bounds are stored relative to the odometers. So a skipped
+row is only read, never written. Invariant: every rounding widens a bound, and a row is skipped only
+when its center is strictly the nearest, so the labels are those of a full search.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.kernels.centers import Centers, Grouping, Screen
+from dkmeans.kernels.jit import frozen, helper, kernel
+from dkmeans.kernels.screen import LOWER, SECOND, TILE, UPPER, bit_count, lowest_bit, not_above
+from dkmeans.kernels.search import CHUNK, Workspace, decide, improve, pad_picks, screen_tile
+
+DOWN, UP = np.float32(1 - 2.0**-21), np.float32(1 + 2.0**-21)
+
+
+class Moves(NamedTuple):
+    """The rows whose label changed, and the label that each had before (-1 for none)."""
+
+    rows: np.ndarray
+    sources: np.ndarray
+
+
+def group_count(k: int, width: int) -> int:
+    """Groups are large enough that searching one outweighs its bookkeeping, and few enough that
+    their bounds take no more room than the row. 0 means one bound for all the centers."""
+    groups = min(k * (width + 4) // 1024, k // 12, max(16, min(width // 2, 64)))
+    return groups if groups > 2 else 0
+
+
+def group_centers(points: np.ndarray) -> Grouping:
+    """Put nearby centers in one group."""
+    count = len(points)
+    labels = np.zeros(count, np.int32)
+    if groups := group_count(*points.shape):
+        means = points[:: count // groups][:groups]
+        for _ in range(3):
+            improve(points, Centers(means), 0, labels, np.full(count, np.inf))
+            labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+            means = np.array([points[labels == g].mean(0) for g in range(labels.max() + 1)])
+    return Grouping.of(points, labels)
+
+
+@dataclass
+class Bounds:
+    """The labels of a block of rows, and what is known about their distances."""
+
+    labels: np.ndarray
+    own: np.ndarray
+    """With groups, an upper bound on the distance to the row's center; without, its margin."""
+    others: np.ndarray
+    """For each group and row, a lower bound on the distance to its other centers."""
+    odometers: np.ndarray
+    group_odometers: np.ndarray
+    grouped: bool | None = None
+    """Which kind of bounds is held; None before there are any."""
+    retry_below: float = np.inf
+    """Group bounds are tried only while the mean drift is below this."""
+
+    @classmethod
+    def unknown(cls, n_rows: int, centers: Centers) -> "Bounds":
+        groups = len(centers.grouping.spans) if centers.grouping else 1
+        padded = -(-n_rows // 64) * 64
+        return cls(
+            labels=np.full(n_rows, -1, np.int32),
+            own=np.zeros(padded, np.float32),
+            others=np.zeros((groups if groups > 1 else 0, padded), np.float32),
+            odometers=np.zeros(len(centers), np.float32),
+            group_odometers=np.zeros(groups, np.float32),
+        )
+
+    def relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
+        """Label `rows` by `centers`, which moved by `drift`. Without a drift, search in full."""
+        pace = np.inf if drift is None else float(drift.mean())
+        grouped = drift is not None and len(self.others) > 0 and pace < self.retry_below
+        fresh = drift is None or grouped != self.grouped
+        self.grouped = grouped
+        if fresh or drift is None:
+            self.odometers[:], self.group_odometers[:] = 0, 0
+        elif grouped and centers.grouping:
+            farthest = np.zeros(len(self.others))
+            np.maximum.at(farthest, centers.grouping.group_of, drift)
+            _advance(self.odometers, drift)
+            _advance(self.group_odometers, farthest)
+        else:
+            _advance(self.odometers, drift + _farthest_other(drift))
+
+        moves = Moves(np.empty(len(rows), np.int32), np.empty(len(rows), np.int32))
+        screen, work = centers.screen(rows.dtype, grouped), Workspace.for_width(rows.shape[1])
+        shared = frozen(rows), screen, work, fresh, self.labels, self.own, self.odometers, *moves
+        if grouped and centers.grouping:
+            count, searched = _yinyang(
+                *shared,
+                self.others,
+                self.group_odometers,
+                frozen(centers.grouping.group_of),
+                np.empty((4, CHUNK), np.float32),
+                np.empty((2, CHUNK), np.int32),
+            )
+            if not fresh and searched > 0.7 * len(rows) * len(centers):
+                self.retry_below = 0.5 * pace
+        else:
+            count = _hamerly(*shared, np.empty(CHUNK, np.float32))
+        return Moves(moves.rows[:count], moves.sources[:count])
+
+
+def _farthest_other(drift: np.ndarray) -> np.ndarray:
+    """For each center, the largest drift among the rest."""
+    top = drift.argmax()
+    others = np.full_like(drift, drift[top])
+    others[top] = 0
+    others[top] = np.where(others > 0, drift, 0).max()
+    return others
+
+
+def _advance(odometers: np.ndarray, drift: np.ndarray) -> None:
+    with np.errstate(over="ignore"):
+        rounded_up = np.nextafter((odometers + drift * UP).astype(np.float32), np.float32(np.inf))
+    np.copyto(odometers, rounded_up, where=drift > 0)
+
+
+@helper
+def _pick(
+    bounds: np.ndarray, start: int, size: int, limits: np.ndarray, extra: float, picks: np.ndarray
+) -> int:
+    """List the rows from `start` on whose bound is not above their limit plus `extra`."""
+    count = 0
+    for word in range(0, size, 64):
+        bits = not_above(bounds, start + word, limits, word, extra)
+        if bit_count(bits) > 52:  # Taking all 64 is cheaper than picking nearly all.
+            for lane in range(64):
+                picks[np.uint64(count + lane)] = start + word + lane
+            count += 64
+        else:
+            while bits:
+                picks[np.uint64(count)] = start + word + lowest_bit(bits)
+                bits &= bits - np.uint64(1)
+                count += 1
+    while count and picks[count - 1] >= start + size:
+        count -= 1
+    pad_picks(picks, count)
+    return count
+
+
+@kernel
+def _hamerly(
+    rows: np.ndarray,
+    screen: Screen,
+    work: Workspace,
+    fresh: bool,
+    labels: np.ndarray,
+    margins: np.ndarray,
+    odometers: np.ndarray,
+    moved: np.ndarray,
+    sources: np.ndarray,
+    limits: np.ndarray,
+) -> int:
+    """Hamerly (2010): one margin a row, from its own center to the nearest other."""
+    picks, bounds, slots = work.picks, work.bounds, work.slots
+    zero, n_moved = np.int64(0), 0
+    for start in range(0, len(rows), CHUNK):
+        size = min(CHUNK, len(rows) - start)
+        if not fresh:
+            for i in range(size):
+                limits[i] = odometers[np.uint32(labels[np.uint64(start + i)])]
+        count = _pick(margins, start, size, limits, np.float32(np.inf if fresh else 0), picks)
+        for first in range(0, count, TILE):
+            screen_tile(rows, first, screen, zero, work)
+            for lane in range(min(TILE, count - first)):
+                row, label = np.uint32(picks[np.uint64(first + lane)]), np.int64(slots[lane])
+                upper, second = bounds[UPPER, lane], bounds[SECOND, lane]
+                if not upper < second:  # The margin is then negative, whichever center wins.
+                    label = decide(rows, np.int64(row), screen, zero, work.costs, np.inf, label)[1]
+                margins[row] = (second + odometers[np.uint64(label)]) * DOWN - upper
+                moved[np.uint64(n_moved)], sources[np.uint64(n_moved)] = row, labels[row]
+                n_moved += labels[row] != label
+                labels[row] = label
+    return n_moved
+
+
+@kernel
+def _yinyang(
+    rows: np.ndarray,
+    screen: Screen,
+    work: Workspace,
+    fresh: bool,
+    labels: np.ndarray,
+    uppers: np.ndarray,
+    odometers: np.ndarray,
+    moved: np.ndarray,
+    sources: np.ndarray,
+    lowers: np.ndarray,
+    group_odometers: np.ndarray,
+    group_of: np.ndarray,
+    floats: np.ndarray,
+    integers: np.ndarray,
+) -> tuple[int, int]:
+    """Ding et al. (2015): a lower bound for each group; only the groups in doubt are searched."""
+    picks, bounds, slots = work.picks, work.bounds, work.slots
+    limits, best, best_second, tightest = floats[0], floats[1], floats[2], floats[3]
+    best_slot, active = integers[0], integers[1]
+    n_moved = searched = 0
+    for start in range(0, len(rows), CHUNK):
+        size = min(CHUNK, len(rows) - start)
+        for i in range(size):
+            row = np.uint64(start + i)
+            limits[i] = np.inf if fresh else (uppers[row] + odometers[np.uint32(labels[row])]) * UP
+            tightest[i] = best[i] = np.inf
+        for group in range(len(lowers)):
+            lower, travelled = lowers[group, start:], group_odometers[group] * UP
+            for i in range(size):
+                gap = lower[i] - travelled
+                tightest[i] = gap if not gap > tightest[i] else tightest[i]
+        n_active = 0
+        for i in range(size):
+            active[np.uint64(n_active)] = i
+            n_active += not tightest[i] > limits[i]
+        for position in range(n_active):
+            i = np.uint32(active[position])
+            label = labels[start + i]
+            if label >= 0:  # The row's own group is always searched, which tightens its bound.
+                lowers[group_of[label], start + i] = 0
+            best_slot[i], best_second[i], tightest[i] = 0, 0, np.inf
+
+        for group in range(len(lowers)):
+            lower, travelled = lowers[group], group_odometers[group]
+            count = _pick(lower, start, size, limits, travelled * UP, picks)
+            searched += count * (screen.spans[group, 1] - screen.spans[group, 0])
+            for first in range(0, count, TILE):
+                screen_tile(rows, first, screen, group, work)
+                for lane in range(min(TILE, count - first)):
+                    row = np.uint32(picks[np.uint64(first + lane)])
+                    i = np.uint64(row - start)
+                    if lower[row] > limits[i] + travelled * UP:
+                        continue  # Picked only to fill a word.
+                    upper, nearest = bounds[UPPER, lane], bounds[LOWER, lane]
+                    lower[row] = (nearest + travelled) * DOWN
+                    wins = upper < best[i]
+                    best[i] = upper if wins else best[i]
+                    best_second[i] = bounds[SECOND, lane] if wins else best_second[i]
+                    best_slot[i] = slots[lane] if wins else best_slot[i]
+
+        for position in range(n_active):
+            i = np.uint32(active[position])
+            row = np.uint64(start + i)
+            label, upper = np.int64(screen.ids[best_slot[i]]), best[i]
+            rivals = 0
+            for group in range(len(lowers)):
+                rivals += not lowers[group, row] > (upper + group_odometers[group]) * UP
+            if rivals == 1 and upper < best_second[i]:
+                own = group_of[label]
+                lowers[own, row] = (best_second[i] + group_odometers[own]) * DOWN
+            else:
+                cost = np.inf
+                for group in range(len(lowers)):
+                    if not lowers[group, row] > (upper + group_odometers[group]) * UP:
+                        cost, label = decide(
+                            rows, start + i, screen, group, work.costs, cost, label
+                        )
+            uppers[row] = upper - odometers[label] * DOWN
+            moved[n_moved], sources[n_moved] = row, labels[row]
+            n_moved += labels[row] != label
+            labels[row] = label
+    return n_moved, searched

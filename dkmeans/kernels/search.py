@@ -1,0 +1,122 @@
+"""Each row's nearest center, as float64 arithmetic decides it, with ties to the lowest id."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.kernels.centers import Centers, Screen
+from dkmeans.kernels.direct import STRIP, squared_distance, strip_costs
+from dkmeans.kernels.jit import frozen, helper, kernel
+from dkmeans.kernels.screen import LOWER, PANEL, SECOND, TILE, UPPER, load_tile, scan_tile
+from dkmeans.kernels.vectors import LANES
+
+CHUNK = 4096
+"""Rows handled together: few enough that their working state stays in the cache."""
+
+
+class Workspace(NamedTuple):
+    picks: np.ndarray
+    """The rows to be screened, padded by `pad_picks`."""
+    tile: np.ndarray
+    bounds: np.ndarray
+    slots: np.ndarray
+    costs: np.ndarray
+
+    @classmethod
+    def for_width(cls, width: int) -> "Workspace":
+        floats = np.empty((width + LANES + 3) * TILE + 16, np.float32)
+        floats = floats[-floats.ctypes.data % 64 // 4 :]  # A vector within one cache line.
+        return cls(
+            picks=np.zeros(CHUNK + 2 * TILE, np.int32),
+            tile=floats[3 * TILE :],
+            bounds=floats[: 3 * TILE].reshape(3, TILE),
+            slots=np.empty(TILE, np.int32),
+            costs=np.empty(STRIP),
+        )
+
+
+@helper
+def pad_picks(picks: np.ndarray, count: int) -> None:
+    """Repeat the last pick, so that a whole tile and the next can be read from any position."""
+    last = picks[count - 1] if count else 0
+    for position in range(count, count + 2 * TILE):
+        picks[position] = last
+
+
+@helper
+def screen_tile(rows: np.ndarray, first: int, screen: Screen, group: int, work: Workspace) -> None:
+    """Screen the rows from work.picks[first] on against one group of centers."""
+    start, stop = screen.spans[group, 0], screen.spans[group, 1]
+    ahead = TILE * PANEL // (stop - start) + 1 if rows.strides[0] >= 64 else 0
+    load_tile(rows, work.picks, first, screen.origins, group, work.tile)
+    scan_tile(
+        work.tile,
+        screen.panels,
+        screen.norms,
+        start,
+        stop,
+        screen.floor,
+        work.bounds,
+        work.slots,
+        rows,
+        work.picks,
+        first + TILE,
+        ahead,
+    )
+
+
+@helper
+def decide(
+    rows: np.ndarray,
+    row: int,
+    screen: Screen,
+    group: int,
+    costs: np.ndarray,
+    best: float,
+    label: int,
+) -> tuple[float, int]:
+    """Improve on (`best`, `label`) with the centers of one group, in float64."""
+    for slot in range(screen.spans[group, 0], screen.spans[group, 1], STRIP):
+        strip_costs(rows, row, screen.strips, slot // STRIP, True, costs, 0)
+        for lane in range(STRIP):
+            if costs[lane] <= best:
+                center = screen.ids[slot + lane]
+                if center >= 0 and (costs[lane] < best or center < label):
+                    best, label = costs[lane], center
+    return best, label
+
+
+def improve(
+    rows: np.ndarray, centers: Centers, first_id: int, labels: np.ndarray, costs: np.ndarray
+) -> None:
+    """Where one of `centers` is nearer than the squared distance in `costs`, switch to it."""
+    screen, work = centers.screen(rows.dtype), Workspace.for_width(rows.shape[1])
+    _improve(frozen(rows), centers.points, screen, work, first_id, labels, costs)
+
+
+@kernel
+def _improve(
+    rows: np.ndarray,
+    points: np.ndarray,
+    screen: Screen,
+    work: Workspace,
+    first_id: int,
+    labels: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    picks, bounds, slots = work.picks, work.bounds, work.slots
+    zero = np.int64(0)  # Not a literal, for which the helpers would be compiled once more.
+    for first in range(0, len(rows), TILE):
+        for position in range(2 * TILE):
+            picks[position] = min(first + position, len(rows) - 1)
+        screen_tile(rows, zero, screen, zero, work)
+        for lane in range(min(TILE, len(rows) - first)):
+            row = np.uint64(first + lane)
+            if np.float64(bounds[LOWER, lane]) ** 2 > costs[row]:
+                continue
+            label = np.int64(slots[lane])
+            if not bounds[UPPER, lane] < bounds[SECOND, lane]:
+                label = decide(rows, first + lane, screen, zero, work.costs, np.inf, label)[1]
+            cost = squared_distance(rows, row, points, label)
+            if cost < costs[row]:
+                costs[row], labels[row] = cost, first_id + label

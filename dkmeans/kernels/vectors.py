@@ -1,0 +1,185 @@
+"""A small vocabulary for writing SIMD code as generic LLVM vectors.
+
+LLVM lowers these to AVX-512, AVX2, SSE or NEON, so the wheel stays pure Python.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+F32, F64, I32, I64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+Value = Any
+
+
+def _register_shape() -> tuple[int, int]:
+    """The float32 lanes in a register, and how many vectors of rows fit beside their sums."""
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
+    enabled = features.split(",")
+    if "+avx512f" in enabled:
+        return 16, 4
+    if "+avx" in enabled:
+        return 8, 2
+    return (4, 4) if "+neon" in enabled else (4, 2)
+
+
+LANES, VECTORS = _register_shape()
+
+
+class Array:
+    """A C-contiguous array argument, addressed by flat offset."""
+
+    def __init__(self, code: "Code", struct: Any) -> None:
+        self.code = code
+        self.data = struct.data
+        self.shape = cgutils.unpack_tuple(code.ir, struct.shape)
+        self.element: Any = None
+
+    def address(self, offset: Value) -> Value:
+        return self.code.ir.gep(self.data, [self.code.index(offset)], inbounds=True)
+
+    def get(self, offset: Value) -> Value:
+        return self.code.ir.load(self.address(offset))
+
+    def load(self, offset: Value, lanes: int, mask: Value = None) -> Value:
+        """Lanes outside `mask` read as zero and touch no memory."""
+        kind = ir.VectorType(self.element, lanes)
+        pointer = self.code.ir.bitcast(self.address(offset), kind.as_pointer())
+        if mask is None:
+            return self.code.ir.load(pointer, align=1)
+        arguments = [pointer, I32(1), mask, ir.Constant(kind, None)]
+        return self.code.call(f"llvm.masked.load.{_suffix(kind)}.p0", kind, arguments)
+
+    def store(self, offset: Value, vector: Value) -> None:
+        pointer = self.code.ir.bitcast(self.address(offset), vector.type.as_pointer())
+        self.code.ir.store(vector, pointer, align=1)
+
+    def prefetch(self, offset: Value) -> None:
+        pointer = self.code.ir.bitcast(self.address(offset), ir.IntType(8).as_pointer())
+        self.code.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(2), I32(1)])
+
+
+class Variable:
+    """A value that changes in a loop. LLVM keeps it in a register."""
+
+    def __init__(self, code: "Code", initial: Value) -> None:
+        self.builder = code.ir
+        self.slot = cgutils.alloca_once(code.ir, initial.type)
+        self.set(initial)
+
+    def get(self) -> Value:
+        return self.builder.load(self.slot)
+
+    def set(self, value: Value) -> None:
+        self.builder.store(value, self.slot)
+
+
+class Code:
+    """LLVM's builder, with the vector operations that it lacks."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.ir = builder
+
+    def index(self, value: Value) -> Value:
+        if isinstance(value, int):
+            return I64(value)
+        return value if value.type == I64 else self.ir.sext(value, I64)
+
+    def at(self, row: Value, width: Value, column: Value = 0) -> Value:
+        """row * width + column"""
+        return self.ir.add(self.ir.mul(self.index(row), self.index(width)), self.index(column))
+
+    @contextmanager
+    def loop(self, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
+        bounds = self.index(start), self.index(stop), I64(step)
+        with cgutils.for_range_slice(self.ir, *bounds) as (index, _):
+            yield index
+
+    def over_columns(self, width: Value, lanes: int, body: Callable[[Value, Value], None]) -> None:
+        """Emit `body(column, mask)` for each whole vector of columns, and once for the rest."""
+        whole = self.ir.and_(width, I64(-lanes))
+        with self.loop(0, whole, lanes) as column:
+            body(column, None)
+        with self.ir.if_then(self.ir.icmp_signed("<", whole, width)):
+            rest = self.splat(self.ir.trunc(self.ir.sub(width, whole), I32), lanes)
+            body(whole, self.ir.icmp_signed("<", self.constant(I32, range(lanes)), rest))
+
+    def call(self, name: str, result: Any, arguments: Sequence[Value]) -> Value:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments)
+
+    def math(self, name: str, *vectors: Value) -> Value:
+        return self.call(f"llvm.{name}.{_suffix(vectors[0].type)}", vectors[0].type, vectors)
+
+    def constant(self, element: Any, values: Sequence[float]) -> Value:
+        return ir.Constant(ir.VectorType(element, len(values)), list(values))
+
+    def splat(self, scalar: Value, lanes: int) -> Value:
+        empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
+        return self.shuffle(self.ir.insert_element(empty, scalar, I32(0)), empty, [0] * lanes)
+
+    def shuffle(self, first: Value, second: Value, order: Sequence[int]) -> Value:
+        return self.ir.shuffle_vector(first, second, self.constant(I32, order))
+
+    def convert(self, vector: Value, element: Any) -> Value:
+        if vector.type.element == element:
+            return vector
+        cast = self.ir.fpext if element == F64 else self.ir.fptrunc
+        return cast(vector, ir.VectorType(element, vector.type.count))
+
+    def minimum(self, first: Value, second: Value) -> Value:
+        """`second` where either is NaN."""
+        return self.ir.select(self.ir.fcmp_ordered("<", first, second), first, second)
+
+    def maximum(self, first: Value, second: Value) -> Value:
+        """`second` where either is NaN."""
+        return self.ir.select(self.ir.fcmp_ordered(">", first, second), first, second)
+
+    def transpose(self, vectors: list[Value]) -> list[Value]:
+        """Transpose a square of vectors by interleaving its halves log2(lanes) times."""
+        lanes, half = len(vectors), len(vectors) // 2
+        low = [lane // 2 + lanes * (lane % 2) for lane in range(lanes)]
+        orders = low, [source + half for source in low]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [self.shuffle(a, b, order) for a, b in pairs for order in orders]
+        return vectors
+
+
+def _suffix(kind: Any) -> str:
+    return f"v{kind.count}{'f32' if kind.element == F32 else 'f64'}"
+
+
+def vectorized(result: Any = types.void) -> Callable[[Callable[..., Value]], Callable[..., Any]]:
+    """Turn `emit(code, *arguments)` into a function that kernels call with `*arguments`."""
+
+    def decorate(emit: Callable[..., Value]) -> Callable[..., Any]:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
+            code = Code(builder)
+            arguments = []
+            for kind, value in zip(signature.args, values, strict=True):
+                if isinstance(kind, types.Array):
+                    value = Array(code, context.make_array(kind)(context, builder, value))
+                    value.element = context.get_data_type(kind.dtype)
+                arguments.append(value)
+            returned = emit(code, *arguments)
+            return context.get_dummy_value() if returned is None else returned
+
+        def typer(_context: Any, *kinds: Any) -> Any:
+            if all(getattr(kind, "layout", "C") == "C" for kind in kinds):
+                return result(*kinds), generate
+            return None
+
+        # Numba binds arguments by the signature, and `code` stands where its context does.
+        typer.__signature__ = inspect.signature(emit)  # type: ignore[attr-defined]
+        typer.__name__ = emit.__name__
+        return intrinsic(typer)
+
+    return decorate

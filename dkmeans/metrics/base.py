@@ -1,0 +1,85 @@
+"""What every distance provides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.kernels.centers import Centers
+
+_TABLE_CELLS = 2**17
+
+
+class Metric:
+    """A distance. Its *cost* is what a fit sums and minimizes: the distance, or its square."""
+
+    name: str
+    center_rules: tuple[str, ...] = ("mean", "median", "medoid")
+    """The ways to form a center that make sense; the first is the default."""
+    per_square: float | None = None
+    """If the cost is this multiple of a squared Euclidean distance, pruning applies."""
+    embeds = False
+    """Whether `embed` changes rows."""
+
+    @classmethod
+    def with_power(cls, p: float) -> "Metric":
+        refuse_power(cls.name, p)
+        return cls()
+
+    def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
+        """Every row's cost to every center. Use `tables` unless the rows are known to be few."""
+        raise NotImplementedError
+
+    def distances(self, costs: np.ndarray) -> np.ndarray:
+        return costs
+
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        """Rows or centers as the other methods expect them."""
+        return points
+
+    def placeless(self, points: np.ndarray) -> np.ndarray | None:
+        """Which embedded points are equally far from everything, if there can be any."""
+        return None
+
+    def tables(self, rows: np.ndarray, centers: Centers) -> Iterator[tuple[slice, np.ndarray]]:
+        """The cost table, a few rows at a time, so that memory never holds rows times centers."""
+        step = max(1, _TABLE_CELLS // max(len(centers), rows.shape[1]))
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            yield part, self.table(rows[part], centers)
+
+    def improve(
+        self,
+        rows: np.ndarray,
+        centers: Centers,
+        first_id: int,
+        labels: np.ndarray,
+        costs: np.ndarray,
+    ) -> None:
+        """Where one of `centers` costs less than `costs`, switch to it. Ties keep the lower id."""
+        for part, table in self.tables(rows, centers):
+            nearest = table.argmin(axis=1)
+            lowest = table[np.arange(len(table)), nearest]
+            better = lowest < costs[part]
+            np.copyto(labels[part], first_id + nearest, where=better, casting="unsafe")
+            np.copyto(costs[part], lowest, where=better)
+
+    def nearest(self, rows: np.ndarray, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's label and cost."""
+        labels, costs = np.zeros(len(rows), np.int32), np.full(len(rows), np.inf)
+        self.improve(rows, centers, 0, labels, costs)
+        return labels, costs
+
+    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
+        """Each row's cost to chosen centers. `choices` and the result are any number by rows."""
+        costs = np.empty(choices.shape)
+        for part, table in self.tables(rows, centers):
+            costs[:, part] = table[np.arange(len(table)), choices[:, part]]
+        return costs
+
+
+def refuse_power(name: str, p: float) -> None:
+    if p != 2:
+        raise InputError(
+            f"p = {p:g} has no meaning for the {name} metric. Use minkowski, or leave p out."
+        )

@@ -1,0 +1,80 @@
+"""The two distances that run on the fused kernel."""
+
+import numpy as np
+
+from dkmeans.kernels import search
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.direct import cost_table, own_squared_distances
+from dkmeans.kernels.rescale import unit_rows
+from dkmeans.metrics.base import Metric
+
+
+class Euclidean(Metric):
+    name = "euclidean"
+    center_rules = ("mean", "medoid")
+    per_square = 1.0
+
+    def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
+        return cost_table(rows, centers.strips, len(centers), squared=True)
+
+    def distances(self, costs: np.ndarray) -> np.ndarray:
+        return np.sqrt(costs)
+
+    def improve(
+        self,
+        rows: np.ndarray,
+        centers: Centers,
+        first_id: int,
+        labels: np.ndarray,
+        costs: np.ndarray,
+    ) -> None:
+        search.improve(rows, centers, first_id, labels, costs)
+
+    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
+        return np.array([own_squared_distances(rows, centers.points, ids) for ids in choices])
+
+
+class Cosine(Euclidean):
+    """1 - cos, which for unit vectors is half the squared Euclidean distance.
+
+    A zero row has no direction: it is at distance 1 from every center and pulls on none.
+    """
+
+    name = "cosine"
+    per_square = 0.5
+    embeds = True
+
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        return unit_rows(points)
+
+    def placeless(self, points: np.ndarray) -> np.ndarray:
+        zero = points[:, 0] == 0
+        zero[zero] = ~points[zero].any(axis=1)
+        return zero
+
+    def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
+        table = super().table(rows, centers) / 2
+        table[self.placeless(rows)] = 1
+        return table
+
+    def distances(self, costs: np.ndarray) -> np.ndarray:
+        return costs
+
+    def improve(
+        self,
+        rows: np.ndarray,
+        centers: Centers,
+        first_id: int,
+        labels: np.ndarray,
+        costs: np.ndarray,
+    ) -> None:
+        costs *= 2
+        super().improve(rows, centers, first_id, labels, costs)
+        costs /= 2
+        zero = self.placeless(rows)
+        labels[zero], costs[zero] = 0, 1
+
+    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
+        costs = super().costs_to(rows, centers, choices) / 2
+        costs[:, self.placeless(rows)] = 1
+        return costs

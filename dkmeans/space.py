@@ -1,0 +1,90 @@
+"""The way from the input's units to the space in which distances are measured, and back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from dkmeans.errors import InputError, suggestion
+from dkmeans.kernels.rescale import rescaled
+
+
+@dataclass(frozen=True)
+class ColumnFacts:
+    means: np.ndarray
+    stds: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+
+
+def _power_of_ten_above(facts: ColumnFacts) -> np.ndarray:
+    largest = np.maximum(-facts.lows, facts.highs).tolist()
+    return np.array([float(f"1e{Decimal(repr(x)).adjusted() + 1}") if x else 1 for x in largest])
+
+
+SCALINGS: dict[str, Callable[[ColumnFacts], tuple[np.ndarray, np.ndarray]]] = {
+    "zscore": lambda facts: (facts.means, facts.stds),
+    "minmax": lambda facts: (facts.lows, facts.highs - facts.lows),
+    "divide": lambda facts: (np.zeros_like(facts.lows), _power_of_ten_above(facts)),
+}
+"""Each gives the columns' offsets and divisors."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """scaled = (value - offset) * factor, after a missing value has been replaced by `fill`."""
+
+    offsets: np.ndarray
+    factors: np.ndarray
+    fill: np.ndarray | None = None
+
+    @classmethod
+    def fitted(
+        cls, scale: str, facts: ColumnFacts | None, weights: np.ndarray, fill: np.ndarray | None
+    ) -> "Space":
+        if facts is None or scale not in SCALINGS:
+            return cls(np.zeros(len(weights)), weights, fill)
+        offsets, divisors = SCALINGS[scale](facts)
+        return cls(offsets, weights / np.where(divisors > 1e-300, divisors, 1), fill)
+
+    @property
+    def is_identity(self) -> bool:
+        return not self.offsets.any() and bool((self.factors == 1).all())
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self.is_identity else rescaled(values, self.offsets, self.factors)
+
+    def unscaled(self, points: np.ndarray) -> np.ndarray:
+        """Back in the input's units. A column of weight 0 comes back as its offset."""
+        return points / np.where(self.factors > 0, self.factors, 1) + self.offsets
+
+
+def filled(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
+    gaps = np.isnan(values)
+    return np.where(gaps, fill.astype(values.dtype), values) if gaps.any() else values
+
+
+def column_weights(columns: Sequence[str], given: Mapping[str, float] | None) -> np.ndarray:
+    """One weight a column, from weights given by name or by position."""
+    weights = np.ones(len(columns))
+    for name, weight in (given or {}).items():
+        alike = [j for j, column in enumerate(columns) if _plain(column) == _plain(name)]
+        if name in columns:
+            weights[columns.index(name)] = weight
+        elif len(alike) == 1:
+            weights[alike[0]] = weight
+        elif name.isdecimal() and int(name) < len(columns):
+            weights[int(name)] = weight
+        else:
+            raise InputError(
+                f"There is a column weight for {name!r}, which is not among the columns to be "
+                f"clustered.{suggestion(name, columns) or ' Remove it, or correct the name.'}"
+            )
+    if not weights.any():
+        raise InputError("Every column has weight 0. Give at least one a weight above 0.")
+    return weights
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold()

@@ -6,6 +6,7 @@ import posixpath
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 from urllib.parse import unquote
 
@@ -21,6 +22,7 @@ _NOT_DATA = re.compile(
     r"|bak|tmp)$|^(readme|licen[cs]e|thumbs\.db$|manifest$)|~$",
     re.I,
 )
+_KNOWN_MARKER = re.compile(r"(^|/)_(SUCCESS|(common_)?metadata|(committed|started)_\w+)$|\.crc$")
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -38,7 +40,9 @@ def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> List
     if not inputs:
         raise InputError("No input was given. Name a file, a folder or a glob.")
     listing = Listing()
-    for url in map(os.fspath, inputs):
+    urls = [os.fspath(url) for url in inputs]
+    # A shell expands folder/* to the marker files too.
+    for url in [url for url in urls if not _KNOWN_MARKER.search(url)] or urls:
         fs, path = connect(url, options)
         with reaching(public(url), fs):
             fs.invalidate_cache()
@@ -89,7 +93,9 @@ class _Input:
         if info["type"] == "directory":
             self._add_folder(listing)
         elif info["type"] == "file" and info["size"] is not None:
-            listing.files.append(File(self.name, info["size"], stamp_of(info), self.fs, self.path))
+            partition = _partition(_key_folders(posixpath.dirname(self.path)))
+            size, stamp = info["size"], stamp_of(info)
+            listing.files.append(File(self.name, size, stamp, self.fs, self.path, partition))
         else:
             raise InputError(
                 f"{self.name} is a stream, which cannot be read twice. Save it to a file first."
@@ -143,14 +149,17 @@ class _Input:
         others = []
         for path, info in found.items():
             *folders, base = path[len(root) + 1 :].split("/")
-            if info["type"] != "file" or not base or any(map(_is_marker, (*folders, base))):
+            asked_for = base.startswith("_") and posixpath.basename(self.path).startswith("_")
+            hidden = any(map(_is_marker, folders)) or (_is_marker(base) and not asked_for)
+            if info["type"] != "file" or not base or hidden:
                 continue
             if _NOT_DATA.search(base) and not self.path.endswith(
                 posixpath.splitext(base)[1] or "/"
             ):
                 others.append(base)
             else:
-                listing.files.append(self._file(root, shown, path, info, _partition(folders)))
+                partition = _partition([*_key_folders(root), *folders])
+                listing.files.append(self._file(root, shown, path, info, partition))
         if others:
             listing.notices.append(Notice(f"Passed over files that are no tables: {some(others)}."))
 
@@ -202,6 +211,11 @@ def _is_marker(name: str) -> bool:
     """Whether a writer left this beside the data: _SUCCESS, .part-0.crc, _temporary/."""
     hidden = name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
     return hidden or name.endswith((".crc", "_$folder$"))
+
+
+def _key_folders(folder: str) -> list[str]:
+    """The key=value folders at the end of a path, which count wherever the user starts."""
+    return list(takewhile(lambda name: "=" in name, reversed(folder.split("/"))))[::-1]
 
 
 def _partition(folders: Sequence[str]) -> dict[str, str | None]:

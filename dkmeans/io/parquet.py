@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +13,12 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.parquet_pages import opened, read_columns, stream_columns
 from dkmeans.io.pieces import Chunk, Request
 from dkmeans.io.storage import File, is_local
 
 _CHUNK_BYTES = 4 * 2**20
-_SAMPLE_ROWS = 1000
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 1000, 64
 _LACKING = ", which other files have (leave it out with --exclude)"
 
 
@@ -52,7 +52,25 @@ class ParquetReader:
             kinds = {name: kinds.get(name, [pa.null()]) for name in names}
         check_width(len(kinds), files[0].name)
         index = {name for schema in self._schemas() for name in _pandas_index(schema)}
-        self.columns = [self._describe(name, kinds[name], name in index) for name in kinds]
+        families = {name: types.common_family(kinds[name]) for name in kinds}
+        filled = self._footers[0].filled
+        # Integers may be row ids, vectors have a length to find, and any column may be empty.
+        open_questions = {
+            name: family
+            for name, family in families.items()
+            if family == "vector"
+            or (
+                family == "number"
+                and (name not in filled or types.common_dtype(kinds[name]).kind in "iu")
+            )
+        }
+        samples = self._first_values(open_questions)
+        self.columns = []
+        for name, family in families.items():
+            column = types.column_of(name, kinds[name], family)
+            if name in open_questions:
+                column = types.refined(column, family, samples.get(name))
+            self.columns.append(replace(column, aside="pandas index") if name in index else column)
 
     def parts(self, request: Request, rows_each: int) -> Iterator["ParquetPart"]:
         wanted = [column.name for column in (*request.stored_numbers, *request.stored_kept)]
@@ -89,46 +107,45 @@ class ParquetReader:
                     kinds[name].append(kind)
         return kinds
 
-    def _describe(self, name: str, kinds: list[pa.DataType], is_index: bool) -> Column:
-        families = [family for family in map(types.family, kinds) if family != "empty"]
-        # A column of numbers in any file is one in all; a file that disagrees is then an error.
-        family = next((f for f in ("vector", "number", *families) if f in families), "empty")
-        column = Column(name, stored=types.common_type(kinds))
-        if family not in ("number", "vector"):
-            reason = "pandas index" if is_index else family
-            return replace(column, aside=reason, usable=family in ("text", "empty"))
-        scalars = [k.value_type if types.is_list(k) else k for k in map(types.plain, kinds)]
-        dtypes = [dtype for dtype in map(types.number_dtype, scalars) if dtype is not None]
-        dtype = np.result_type(*dtypes, *([np.float64] if "text" in families else []))
-        column = replace(column, dtype=dtype, aside="pandas index" if is_index else "")
-        if dtype.kind not in "iu" and family == "number" and name in self._footers[0].filled:
-            return column
-        sample = self._first_values(name, family)
-        if sample is None:
-            return replace(column, aside="empty", usable=family == "number")
-        if family == "number":
-            return replace(column, sample=sample)
-        lengths, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
-        width = int(lengths[counts.argmax()])
-        if not width or counts.max() < 0.75 * counts.sum():
-            return replace(column, aside="lists of unequal length", usable=False)
-        return replace(column, width=width)
-
-    def _first_values(self, name: str, family: str) -> np.ndarray | None:
-        """The first numbers, or lengths of vectors, that are not all missing."""
+    def _first_values(self, families: dict[str, str]) -> dict[str, np.ndarray]:
+        """For each column the first numbers, or lengths of vectors, that are not all missing."""
+        found: dict[str, np.ndarray] = {}
         for footer in self._footers:
-            place = Names(unique_names(footer.schema.names), footer.file.name).find(name)
-            if place is None or types.family(footer.schema.types[place]) != family:
-                continue
-            with _opened(footer.file) as parquet:
-                groups = range(len(footer.group_rows))
-                for (array,) in _read(parquet, groups, [place], _SAMPLE_ROWS):
-                    array = types.unwrapped(array)
-                    measure = types.lengths_of if family == "vector" else types.to_numbers
-                    values = measure(array).astype(np.float64)
-                    if not np.isnan(values).all():
-                        return values
-        return None
+            if len(found) == len(families):
+                break
+            names, kinds = (
+                Names(unique_names(footer.schema.names), footer.file.name),
+                footer.schema.types,
+            )
+            wanted = [
+                (name, place)
+                for name, family in families.items()
+                if name not in found
+                and (place := names.find(name)) is not None
+                and types.family(kinds[place]) == family
+            ]
+            with opened(footer.file) as parquet:
+                step = max(_SAMPLE_COLUMNS, len(wanted) // 16)
+                for start in range(0, len(wanted), step):
+                    found |= _sampled(parquet, dict(wanted[start : start + step]))
+        return found
+
+
+def _sampled(parquet: pq.ParquetFile, places: dict[str, int]) -> dict[str, np.ndarray]:
+    found: dict[str, np.ndarray] = {}
+    groups = range(parquet.num_row_groups)
+    for size in (_SAMPLE_ROWS, 16 * _SAMPLE_ROWS):  # A glance at all, then a search in the rest.
+        if not (places := {name: place for name, place in places.items() if name not in found}):
+            break
+        for arrays in stream_columns(parquet, groups, list(places.values()), size):
+            for name, array in zip(places, map(types.unwrapped, arrays), strict=True):
+                if name not in found and array.null_count < len(array):
+                    measure = types.lengths_of if types.is_list(array.type) else types.to_numbers
+                    if not np.isnan(values := measure(array).astype(np.float64)).all():
+                        found[name] = values
+            if size == _SAMPLE_ROWS or places.keys() <= found.keys():
+                break
+    return found
 
 
 @dataclass(frozen=True)
@@ -148,14 +165,14 @@ class ParquetPart:
 
     def chunks(self, request: Request) -> Iterator[Chunk]:
         numeric, kept = request.stored_numbers, request.stored_kept
-        with _opened(self.file) as parquet:
+        with opened(self.file) as parquet:
             names = Names(unique_names(parquet.schema_arrow.names), self.file.name)
             found = ((column.name, names.find(column.name)) for column in (*numeric, *kept))
             # Only a Delta table gets here without a column: one that was added later.
             places = {name: place for name, place in found if place is not None} or {"": 0}
             size = self._rows_a_chunk(parquet, request)
             done = 0
-            for arrays in _read(parquet, self.groups, list(places.values()), size):
+            for arrays in read_columns(parquet, self.groups, list(places.values()), size):
                 rows = len(arrays[0])
                 read, absent = dict(zip(places, arrays, strict=True)), pa.nulls(rows)
                 numbers = {
@@ -197,37 +214,9 @@ class ParquetPart:
             ) from None
 
 
-@contextmanager
-def _opened(file: File) -> Iterator[pq.ParquetFile]:
-    # With a buffer, pages are read as they are needed; without, a column's whole row group is.
-    buffer = 2**16 if is_local(file.fs) else 2**20
-    with file.open() as stream:
-        try:
-            yield pq.ParquetFile(
-                stream, buffer_size=buffer, pre_buffer=False, page_checksum_verification=True
-            )
-        except UnicodeDecodeError:
-            raise EOFError("its metadata is not valid text") from None
-
-
-def _read(
-    parquet: pq.ParquetFile, groups: range, places: list[int], size: int
-) -> Iterator[list[pa.Array]]:
-    """Yield the columns at `places`, `size` rows at a time."""
-    stored = parquet.schema_arrow.names
-    names = [stored[place] for place in places]
-    # PyArrow selects by name, and takes "a.b" for a field of "a" as well.
-    by_name = len(set(stored)) == len(stored) and not any(
-        "." in name and name.split(".")[0] in stored for name in names
-    )
-    for batch in parquet.iter_batches(size, groups, names if by_name else None, use_threads=False):
-        if batch.num_rows:
-            yield [batch.column(key) for key in (names if by_name else places)]
-
-
 def _read_footers(files: Sequence[File]) -> list[_Footer]:
     def read(file: File) -> _Footer:
-        with _opened(file) as parquet:
+        with opened(file) as parquet:
             metadata, schema = parquet.metadata, parquet.schema_arrow
             groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
             shared = schemas.setdefault((schema, *_pandas_index(schema)), schema)

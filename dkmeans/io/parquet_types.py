@@ -1,11 +1,13 @@
 """Which Arrow types count as numbers, and their values as NumPy arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
 from dkmeans.io import arrow
+from dkmeans.io.columns import Column, check_width
 
 
 class BadValue(Exception):
@@ -74,6 +76,38 @@ def common_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
         return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
     except pa.ArrowException:
         return pa.string()
+
+
+def common_family(kinds: Sequence[pa.DataType]) -> str:
+    """A column of numbers in any file is one in all; a file that disagrees is then an error."""
+    families = [name for name in map(family, kinds) if name != "empty"]
+    return next((name for name in ("vector", "number", *families) if name in families), "empty")
+
+
+def common_dtype(kinds: Sequence[pa.DataType]) -> np.dtype:
+    scalars = [kind.value_type if is_list(kind) else kind for kind in map(plain, kinds)]
+    dtypes = [number_dtype(kind) for kind in scalars if not pa.types.is_null(kind)]
+    return np.result_type(*(np.float64 if dtype is None else dtype for dtype in dtypes))
+
+
+def column_of(name: str, kinds: Sequence[pa.DataType], holds: str) -> Column:
+    if holds in ("number", "vector"):
+        return Column(name, dtype=common_dtype(kinds), stored=common_type(kinds))
+    return Column(name, holds, usable=holds in ("text", "empty"), stored=common_type(kinds))
+
+
+def refined(column: Column, holds: str, sample: np.ndarray | None) -> Column:
+    """Add what the first values, or the first lengths of vectors, show."""
+    if sample is None:
+        return replace(column, aside="empty", usable=holds == "number")
+    if holds == "number":
+        return replace(column, sample=sample)
+    lengths, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
+    width = int(lengths[counts.argmax()])
+    if not width or counts.max() < 0.75 * counts.sum():
+        return replace(column, aside="lists of unequal length", usable=False)
+    check_width(width, f"Column {column.name!r}")
+    return replace(column, width=width)
 
 
 def unwrapped(array: pa.Array) -> pa.Array:

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dkmeans.errors import InputError
-from dkmeans.io import pieces
+from dkmeans.io import parquet_pages, pieces
 from tests.io.reading import batches, kept, notices, opened, rows, written
 
 
@@ -97,6 +97,13 @@ def test_partition_keys_can_be_kept_or_chosen_but_are_no_features_by_default(tmp
     assert table.columns == ["x"]
     assert kept(table) == {"year": [2023, None], "city": ["São Paulo", "007"]}
     assert rows(opened(tmp_path / "*/*/*.parquet", columns=("year",))) == [[2023], [None]]
+    assert kept(opened(*tmp_path.glob("*/*/*"), keep=("year", "city"))) == kept(table)
+
+
+def test_columns_keep_the_order_that_was_asked_for(tmp_path):
+    path = saved(tmp_path, {"a": [1], "v": [[2, 3]], "s": [{"p": 1, "q": 2}], "b": [4]})
+    table = opened(path, columns=("b", "v", "a"), keep=("s", "a"))
+    assert (rows(table), kept(table)) == ([[4, 2, 3, 1]], {"s": [{"p": 1, "q": 2}], "a": [1]})
 
 
 @pytest.mark.parametrize("name", [None, "customer"])
@@ -156,3 +163,14 @@ for path, format in ((".", "parquet"), ("_t.csv", "csv")):
 assert not {"pandas", "dask"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
+def test_a_long_and_wide_row_group_reads_the_same_by_way_of_temporary_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet_pages, "_MOST_HELD_BYTES", 0)
+    values = np.random.default_rng(0).normal(size=(30_000, 40))
+    names = [f"n{row // 100}" for row in range(len(values))]
+    columns = {f"c{place}": column for place, column in enumerate(values.T)}
+    path = saved(tmp_path, columns | {"n": pa.array(names).dictionary_encode()})
+    table = opened(path, keep=("n",))
+    np.testing.assert_array_equal(np.asarray(table), values)
+    assert kept(table) == {"n": names}

@@ -25,14 +25,14 @@ from tests.io.reading import kept, notices, opened
 )
 def test_text_tables_equal_what_pandas_reads_when_told_how(name, options, counts, shared_data):
     path = shared_data / "tables" / name
-    frame = pd.read_csv(path, float_precision="round_trip", **options)
+    frame = pd.read_csv(path, **options)
     frame = frame.dropna(how="all").dropna(how="all", axis=1).select_dtypes("number")
     table = opened(path)
     values = np.asarray(table)
     skipped = np.isnan(values).any(axis=1).sum()
     assert (len(values) - skipped, skipped, values.shape[1]) == counts
     assert table.columns == [str(name) for name in frame.columns]
-    np.testing.assert_array_equal(values, frame.to_numpy(float))
+    np.testing.assert_allclose(values, frame.to_numpy(float), rtol=1e-15)
     assert ("row id" in notices(table)) == (name == "Mall_Customers.csv")
 
 

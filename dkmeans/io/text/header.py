@@ -109,6 +109,8 @@ def _likeliest(candidates: list[Line], split: Split) -> Line:
         sentence = split.width == 1 and " " in found.cells[0] and " " not in line.cells[0]
         if any(each.after_gap for each in between) or sentence or found.cells[0].endswith(":"):
             found = line
+        elif len(line.cells) < len(found.cells):
+            break
         elif _tally(line, split)[1] == 1 or _is_units(line) > _is_units(found):
             break  # A row with a stray word, which reading will name, or a row of units.
         elif split.sep == SPACES:  # A title has as many words as the table has columns.
@@ -139,7 +141,7 @@ def _has_names(line: Line, split: Split) -> bool:
 
 
 def _is_numbered_header(line: Line, split: Split, doubts: list[str]) -> bool:
-    """Whether a line without words holds pandas' default names (0, 1, 2), or years."""
+    """Whether a line without words holds pandas' default names (0, 1, 2), years or the like."""
     labels = _labels(line)
     places = [place for place, kind in enumerate(line.kinds) if kind == NUMBER]
     later = [row for row in split.rows if row.offset > line.offset]
@@ -149,12 +151,14 @@ def _is_numbered_header(line: Line, split: Split, doubts: list[str]) -> bool:
     whole = [int(cell) for cell in below if _WHOLE.fullmatch(cell)]
     if len(labels) > 1 and _are_years(labels) and _steady(labels):
         certain = sum(1800 <= number <= 2200 for number in whole) < len(below) / 2
-    elif labels == list(range(len(labels))):
+    elif _steady(labels) or labels == [0]:
+        from_zero = labels == list(range(len(labels)))
         indexed = not line.cells[0] and [row.cells[0] for row in later[:2]] == ["0", "1"]
         fractions = not any(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in below)
-        runs_on = all(_steady(_labels(row)) for row in later[:3])
-        certain = indexed or (fractions and len(labels) > 1) or (len(labels) > 5 and not runs_on)
-        if not certain and len(labels) > 2:
+        unlike_rows = not any(_steady(_labels(row)) for row in later)
+        by_pandas = from_zero and (indexed or (fractions and len(labels) > 1))
+        certain = by_pandas or (unlike_rows and len(labels) > (3 if fractions else 7))
+        if not certain and unlike_rows and len(labels) > 2:
             doubts.append(f"{_shown(line)} is read as a row; pass --header if it names the columns")
     else:
         return False
@@ -182,7 +186,8 @@ def _is_subtitle(line: Line, split: Split) -> bool:
     if re.fullmatch(rb"[-=+:|_ \t]*(---|===)[-=+:|_ \t]*", line.record):
         return True
     bracketed = any(cell.startswith(("(", "[")) for cell in line.cells)
-    return not numbers and (words > 1 or (words == 1 and bracketed))
+    fits = len(line.cells) >= max((row.filled for row in split.rows), default=0)
+    return fits and not numbers and (words > 1 or (words == 1 and bracketed))
 
 
 def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:

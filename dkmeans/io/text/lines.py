@@ -29,7 +29,7 @@ class Line:
     after_gap: bool
     """Whether a blank line comes before it."""
 
-    @property
+    @cached_property
     def filled(self) -> int:
         """The number of cells up to the last that is not empty."""
         return next((p + 1 for p in reversed(range(len(self.cells))) if self.cells[p]), 0)
@@ -67,6 +67,8 @@ class Head:
         return Line(offset, end, record, cells, "".join(map(self._kind, cells)), gap)
 
     def _kind(self, cell: str) -> str:
+        if cell.isdecimal() and cell not in self.missing:
+            return NUMBER
         if cell in self.missing:
             return MISSING
         return NUMBER if is_number(cell) or cell in TRUE or cell in FALSE else WORD
@@ -102,13 +104,12 @@ class Split:
 
     @cached_property
     def numeric(self) -> tuple[int, ...]:
-        """The columns in which the later rows have no fewer numbers than words."""
-        later = self.rows[1:] or self.rows
-        columns = zip(*(line.kinds for line in later), strict=True)
+        """The columns with no fewer numbers than words. The first row may yet be the header."""
+        columns = zip(*(line.kinds for line in self.rows), strict=True)
         return tuple(
             place
-            for place, kinds in enumerate(columns)
-            if kinds.count(NUMBER) >= max(1, kinds.count(WORD))
+            for place, (first, *later) in enumerate(columns)
+            if (later.count(NUMBER) >= later.count(WORD) and NUMBER in (first, *later))
         )
 
     @cached_property

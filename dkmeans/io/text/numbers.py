@@ -113,10 +113,14 @@ class Spelling:
         digits = pc.replace_substring(
             cells.filter(arrow.from_numpy(good)), "," if decimal == "." else ".", ""
         )
-        if matches(digits, _GROUPING).any():
-            digits = pc.replace_substring_regex(digits, _GROUPING, "")
+        if decimal == ",":
+            digits = pc.replace_substring(digits, ",", ".")
+        try:
+            numbers = digits.cast(pa.float64())
+        except pa.ArrowInvalid:
+            numbers = pc.replace_substring_regex(digits, _GROUPING, "").cast(pa.float64())
         values = np.full(len(cells), np.nan)
-        values[good] = arrow.to_numpy(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+        values[good] = arrow.to_numpy(numbers)
         return values, np.flatnonzero(given & ~good)
 
     def present(self, cells: pa.Array) -> pa.Array:

@@ -20,6 +20,9 @@ from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambigui
 from dkmeans.io.text.records import SPACES, BadText, Block, has_line_starting, squeeze
 
 
+_WIDE = 1000
+
+
 @dataclass(frozen=True)
 class Parsed:
     rows: int
@@ -50,8 +53,11 @@ class BlockParser:
         self._blank_row = re.compile(rb"[\r\n][%b]++[\r\n]" % filler)
 
     def parse(self, block: Block) -> Parsed:
-        if self._is_plain(block):
-            data = squeeze(block.data) if self._dialect.grammar.sep == SPACES else block.data
+        grammar, data = self._dialect.grammar, block.data
+        if b'"' not in data and grammar.has_comment(data):
+            data = grammar.without_comments(data)
+        if block.regular and self._has_only_rows(data):
+            data = squeeze(data) if grammar.sep == SPACES else data
             try:
                 parsed = self._convert(data)
                 if not (self._may_have_blank_rows(parsed) and self._blank_row.search(b"\n" + data)):
@@ -66,16 +72,12 @@ class BlockParser:
             hint = " If the header is here or below, pass --skip-rows." if first else ""
             raise BadText(offset, bad.problem + hint) from None
 
-    def _is_plain(self, block: Block) -> bool:
+    def _has_only_rows(self, data: bytes) -> bool:
         dialect = self._dialect
         marks = (*dialect.grammar.comments, *dialect.doubtful_comments)
         # A repeated header gives itself away among numbers, but not when all is read as text.
         unwanted = [dialect.totals, None if self._numeric else dialect.header]
-        return (
-            block.regular
-            and not has_line_starting(block.data, marks)
-            and not any(line in block.data for line in unwanted if line)
-        )
+        return not has_line_starting(data, marks) and not any(ln in data for ln in unwanted if ln)
 
     def _may_have_blank_rows(self, parsed: Parsed) -> bool:
         blank = np.ones(parsed.rows, bool)
@@ -129,7 +131,7 @@ class BlockParser:
             csv.ConvertOptions(
                 column_types={str(place): kind for place, kind in types.items()},
                 include_columns=[str(place) for place in types],
-                null_values=list(self._spelling.missing),
+                null_values=self._missing_in(data) if direct else [],
                 decimal_point=self._spelling.decimal or ".",
             ),
         )
@@ -137,6 +139,13 @@ class BlockParser:
         numbers = {place: arrow.to_numpy(arrays[place]) for place in direct}
         numbers |= self._spelled_out({p: arrays[p] for p in self._numeric if p not in numbers})
         return Parsed(table.num_rows, numbers, {place: arrays[place] for place in self._textual})
+
+    def _missing_in(self, data: bytes) -> list[str]:
+        """PyArrow builds a search tree of these for each column, which tells in a wide table."""
+        if self._dialect.width < _WIDE:
+            return list(self._spelling.missing)
+        spellings = {text: text.encode() for text in self._spelling.missing}
+        return [text for text, raw in spellings.items() if raw[:1] in data and raw in data]
 
     def _spelled_out(self, columns: Mapping[int, pa.Array]) -> dict[int, np.ndarray]:
         spelling = self._settled(columns) if columns else self._spelling
@@ -161,7 +170,8 @@ class BlockParser:
 
     def _settled(self, columns: Mapping[int, pa.Array]) -> Spelling:
         """Where the first rows had only whole numbers, this block's own cells decide the mark."""
-        if self._spelling.decimal:
+        stored = (cells.buffers()[2].to_pybytes() for cells in columns.values())
+        if self._spelling.decimal or not any(b"." in data or b"," in data for data in stored):
             return self._spelling
         cells = self._spelling.present(pa.concat_arrays(list(columns.values())))
         try:

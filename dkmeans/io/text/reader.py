@@ -24,6 +24,7 @@ from dkmeans.io.text.records import LINE_END, BadText, Block
 from dkmeans.io.text.sniff import Example, Sniffed, naming_the_line, sniff
 from dkmeans.io.text.stream import open_text
 from dkmeans.io.text.survey import survey
+from dkmeans.io.text.totals import totals_line
 from dkmeans.settings import ReadSettings
 
 _SNIFFED_LOCAL, _SNIFFED_REMOTE = 512, 64
@@ -31,7 +32,7 @@ _SAMPLED_FILES = 8
 _WINDOWS, _WINDOW_BYTES = 6, 2**15
 _MOST_PART_BYTES = 2**27
 _MOST_SCANNED_BYTES = 2**29
-_TOTAL = re.compile(rb'[\s,;|"]*((grand )?totals?|totale|sum|summe|gesamt)[:"]*[\s,;|]', re.I)
+_MOST_NOTICES = 8
 _COMPRESSED_NAME = re.compile(r"\.(gz|bz2|zst|zstd|xz|zip|lz4)$", re.I)
 
 
@@ -54,7 +55,7 @@ class TextReader:
             settings,
             Example(dialect, first.head[: dialect.start]),
             Spelling(settings.decimal, settings.na_values),
-            part.BLOCK_BYTES,
+            part.BLOCK_BYTES * min(1 + dialect.width // 1000, 6),  # Each column of a block costs.
         )
         self._measure(first)
         self._sample(leader, first, windows=_WINDOWS)
@@ -119,19 +120,18 @@ class TextReader:
                     if dialect.width and (file.url in sampled or dialect.names not in headers):
                         headers.add(dialect.names)
                         self._sample(file, sniffed, windows=1, most=_WINDOW_BYTES)
-                    elif dialect.width and sniffed.whole:
-                        self._dialects[file.url] = self._with_totals(
-                            file, dialect, sniffed.head, []
-                        )
+                    elif dialect.width:
+                        self._dialects[file.url] = self._with_totals(file, sniffed, None)
 
     def _sample(self, file: File, sniffed: Sniffed, windows: int, most: int | None = None) -> None:
         dialect, head = sniffed.dialect, sniffed.head
-        self.notices += sniffed.notices if len(self.notices) < 8 else []
+        if len(self.notices) < _MOST_NOTICES:
+            self.notices += sniffed.notices
+        if self.named and dialect.names is None and len(self.notices) < _MOST_NOTICES:
+            message = f"{file.name} has no header; its columns are taken in the first file's order."
+            self.notices.append(Notice(message, "warning"))
         later = [] if sniffed.whole else list(_windows(file, dialect, len(head), windows))
-        if sniffed.whole or later:
-            dialect = self._with_totals(
-                file, dialect, later[-1] if later else head, [head] * bool(later)
-            )
+        dialect = self._with_totals(file, sniffed, later[-1] if later else None)
         self._dialects[file.url] = dialect
         body = head[dialect.start :]
         end, regular = dialect.grammar.last_end(body[:most])
@@ -139,12 +139,13 @@ class TextReader:
             end, regular = dialect.grammar.last_end(body)
         with naming_the_line(file, dialect.packing):
             self._add(file, dialect, Block(dialect.start, body[:end], regular))
-            if sniffed.whole and not end and body.strip():
-                list(TextPart(file, self._layout, dialect).blocks(dialect))
+            if not end:  # No record closes, and reading says why.
+                next(TextPart(file, self._layout, dialect).blocks(dialect), None)
         for window in later:
             end, regular = dialect.grammar.last_end(window)
             try:
-                self._add(file, dialect, Block(0, window[:end], regular))
+                if end:
+                    self._add(file, dialect, Block(0, window[:end], regular))
             except BadText:
                 continue  # It may begin inside a quoted field. A real fault shows when it is read.
 
@@ -161,19 +162,14 @@ class TextReader:
                 name = known.names[match]
             self._samples.setdefault(name, []).append(parsed.texts[place])
 
-    def _with_totals(self, file: File, dialect: Dialect, tail: bytes, more: list[bytes]) -> Dialect:
-        """Notice a last line labeled "Total", unless other rows have that label too."""
-        lines = [line for line in tail[-(2**20) :].splitlines()[-200:] if dialect.is_row(line)]
-        if len(lines) < 2 or not (label := _TOTAL.match(lines[-1])):
-            return dialect
-        body = b"\n".join([*more, tail])
-        if len(re.findall(rb"(?m)(?:^|\r)" + re.escape(label[0]), body[dialect.start :])) > 1:
-            return dialect
-        if len(self.notices) < 8:
-            text = dialect.packing.decode(lines[-1][:60])
+    def _with_totals(self, file: File, sniffed: Sniffed, tail: bytes | None) -> Dialect:
+        dialect = sniffed.dialect
+        totals = totals_line(dialect, sniffed.head, tail) if sniffed.whole or tail else None
+        if totals and len(self.notices) < _MOST_NOTICES:
+            text = dialect.packing.decode(totals[:60])
             message = f"{file.name}: the last line holds totals and is not a row: {text!r}."
             self.notices.append(Notice(message, "warning"))
-        return replace(dialect, totals=lines[-1])
+        return replace(dialect, totals=totals)
 
     def _survey(self, seen_all: bool) -> None:
         sep, where = self._layout.example.dialect.grammar.sep, self._files[0].name

@@ -100,6 +100,8 @@ class Grammar:
         if b'"' not in data:
             return after_last_line(data, len(data)), True
         quotes = self.regular_quotes(data)
+        if quotes is None and self.sep != SPACES and not self._opening.search(b"\n" + data):
+            return after_last_line(data, len(data)), True
         if quotes is None or self.has_comment(data):
             whole = self._records.match(data)
             return (whole.end() if whole else 0), False
@@ -122,6 +124,17 @@ class Grammar:
     def is_comment(self, record: bytes) -> bool:
         marked = record.lstrip(b" \t").startswith(self.comments)
         return marked and re.match(self._comment, record) is not None
+
+    def without_comments(self, data: bytes) -> bytes:
+        """Only for data without quotes, in which every line is a record."""
+        for end in (b"\n", b"\r"):
+            if end == b"\n" or end in data:
+                data = re.sub(rb"%b%b[^\r\n]*+" % (end, self._comment), b"", end + data)
+        return data
+
+    @cached_property
+    def _opening(self) -> re.Pattern[bytes]:
+        return re.compile(rb'[%b\r\n] *+"' % re.escape(self.separators))
 
     def has_comment(self, data: bytes) -> bool:
         return has_line_starting(data, self.comments)

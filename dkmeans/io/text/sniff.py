@@ -116,7 +116,7 @@ def _whole_lines(file: File, packing: Packing, data: bytes, skip: int) -> tuple[
             raise too_long(end)
         if len(lines) >= 16 or (size > MAX_LINE_BYTES and (lines or not skip)):
             return data[:end], False
-        size = min(4 * size, size + MAX_LINE_BYTES // 2 + 1)
+        size = min(2 * size, size + MAX_LINE_BYTES // 2 + 1)
         with open_text(file, packing) as read:
             data = read(size)
     if len(data) > MAX_LINE_BYTES and not LINE_END.search(data, 0, MAX_LINE_BYTES + 1):

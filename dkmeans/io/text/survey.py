@@ -62,15 +62,18 @@ def survey(
                 "point as the decimal mark. If the mark is a comma, pass --decimal ','."
             )
             notices.append(Notice(message, "warning"))
-    if decorated := [names[place] for place in np.unique(owner[readings.decorated & counted])]:
+    if places := sorted(set(owner[readings.decorated & counted].tolist())):
+        decorated = [names[place] for place in places]
         rules = "currency signs are dropped, 12% is 0.12, and (5) is -5"
         notices.append(Notice(f"Formatted numbers in {some(decorated)}: {rules}."))
 
     whole = readings.point & readings.comma
+    values = np.full(len(cells), np.nan)
+    values[whole] = spelling.parse(cells.filter(arrow.from_numpy(whole)))[0]
     for place, column in enumerate(columns):
         own = slice(ends[place], ends[place] + min(len(samples[column.name][0]), _ID_SAMPLE))
         if not column.aside and whole[own].all():
-            columns[place] = replace(column, sample=spelling.parse(cells[own])[0])
+            columns[place] = replace(column, sample=values[own].copy())
     return Survey(columns, spelling, notices)
 
 

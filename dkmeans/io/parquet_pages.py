@@ -1,0 +1,99 @@
+"""Decoding a Parquet file a few rows at a time, in memory that does not grow with its row groups."""
+
+import errno
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dkmeans.errors import JobError
+from dkmeans.io.storage import File, is_local
+
+_COLUMN_BYTES = 3 * 2**20
+"""What PyArrow holds for each column that it streams: a page and a dictionary, packed and not."""
+
+_MOST_HELD_BYTES = 128 * 2**20
+_SLAB_COLUMNS, _MOST_SLABS = 16, 64
+
+
+@contextmanager
+def opened(file: File) -> Iterator[pq.ParquetFile]:
+    # With a buffer, pages are read as they are needed; without, a column's whole row group is.
+    buffer = 2**16 if is_local(file.fs) else 2**20
+    with file.open() as stream:
+        try:
+            yield pq.ParquetFile(
+                stream, buffer_size=buffer, pre_buffer=False, page_checksum_verification=True
+            )
+        except UnicodeDecodeError:
+            raise EOFError("its metadata is not valid text") from None
+
+
+def stream_columns(
+    parquet: pq.ParquetFile, groups: Sequence[int], places: Sequence[int], size: int
+) -> Iterator[list[pa.Array]]:
+    """Yield the columns at `places`, `size` rows at a time."""
+    stored = parquet.schema_arrow.names
+    names, distinct = [stored[place] for place in places], set(stored)
+    # PyArrow selects by name, and takes "a.b" for a field of "a" as well.
+    by_name = len(distinct) == len(stored) and not any(
+        "." in name and name.split(".")[0] in distinct for name in names
+    )
+    for batch in parquet.iter_batches(size, groups, names if by_name else None, use_threads=False):
+        if batch.num_rows:
+            yield batch.columns if by_name else [batch.column(place) for place in places]
+
+
+def read_columns(
+    parquet: pq.ParquetFile, groups: Sequence[int], places: Sequence[int], size: int
+) -> Iterator[list[pa.Array]]:
+    """The same, but a row group that is both long and wide goes by way of temporary files."""
+    largest = max((parquet.metadata.row_group(g) for g in groups), key=lambda g: g.num_rows)
+    column_bytes = largest.total_byte_size // max(largest.num_columns, 1)
+    held = len(places) * min(2 * column_bytes, _COLUMN_BYTES)
+    needed = 2 * len(places) * max(column_bytes, 8 * largest.num_rows)
+    if held <= _MOST_HELD_BYTES or _free_temporary_bytes() < needed:
+        yield from stream_columns(parquet, groups, places, size)
+        return
+    for group in groups:
+        try:
+            yield from _by_slabs(parquet, group, places, size)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise JobError(
+                f"The disk that holds {tempfile.gettempdir()} is full. Point TMPDIR elsewhere."
+            ) from None
+
+
+def _by_slabs(
+    parquet: pq.ParquetFile, group: int, places: Sequence[int], size: int
+) -> Iterator[list[pa.Array]]:
+    """Decode a few columns at a time to nameless files, then read those side by side."""
+    step = max(_SLAB_COLUMNS, -(-len(places) // _MOST_SLABS))
+    with ExitStack() as stack:
+        slabs = []
+        for start in range(0, len(places), step):
+            spool, writer = stack.enter_context(tempfile.TemporaryFile()), None
+            for arrays in stream_columns(parquet, [group], places[start : start + step], size):
+                batch = pa.RecordBatch.from_arrays(arrays, [""] * len(arrays))
+                writer = writer or pa.ipc.new_stream(spool, batch.schema)
+                writer.write_batch(batch)
+            if writer:
+                writer.close()
+                spool.seek(0)
+                slabs.append(pa.ipc.open_stream(spool))
+        for batches in zip(*slabs, strict=False):
+            if len({batch.num_rows for batch in batches}) > 1:
+                raise EOFError("its columns differ in length")
+            yield [column for batch in batches for column in batch.columns]
+
+
+def _free_temporary_bytes() -> int:
+    try:
+        return shutil.disk_usage(tempfile.gettempdir()).free
+    except OSError:
+        return 0

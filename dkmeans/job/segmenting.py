@@ -16,7 +16,7 @@ from dkmeans.job.images import Picture
 from dkmeans.job.segment_settings import SegmentSettings
 from dkmeans.job.storage import Location
 from dkmeans.model import Model
-from dkmeans.settings import DetailSettings, FitSettings
+from dkmeans.settings import FitSettings
 
 _SAMPLED_PIXELS = 2**19
 _STRIP_PIXELS = 2**18
@@ -78,39 +78,37 @@ def _by_color(
     picture: Picture, settings: SegmentSettings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cluster the distinct colors, weighted by their counts: the same as clustering all pixels."""
-    visible = picture.codes if picture.alpha is None else picture.codes[picture.alpha > 0]
-    codes, counts = np.unique(visible, return_counts=True)
+    codes, colors, counts = _distinct_colors(picture, settings)
     _require(len(codes), "distinct color", settings.k)
-    colors = COLOR_SPACES[settings.color_space].from_rgb(picture.rgb(codes))
     model = _fit(colors, counts.astype(float), settings)
     clusters = model.label(colors)[0]
     sizes = np.bincount(clusters, counts, settings.k).astype(np.int64)
     order, ids = _number_by_size(sizes)
-    id_of_code = np.zeros(int(picture.codes.max()) + 1, ids.dtype)
-    id_of_code[codes] = ids[clusters]
-    return id_of_code[picture.codes], model.centers[order], sizes[order]
+    return _for_each_pixel(picture, codes, ids[clusters]), model.centers[order], sizes[order]
 
 
 def _by_color_and_position(
     picture: Picture, settings: SegmentSettings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit on a sample of the pixels, since no two are alike, then label them all in strips."""
-    space, codes = COLOR_SPACES[settings.color_space], picture.codes.ravel()
-    step = settings.position_weight * space.white / max(picture.codes.shape)
+    codes, colors, _ = _distinct_colors(picture, settings)
+    color_ids = _for_each_pixel(picture, codes, np.arange(len(codes), dtype=np.int32)).ravel()
+    white = COLOR_SPACES[settings.color_space].white
+    step = settings.position_weight * white / max(picture.codes.shape)
 
     def features(pixels: np.ndarray) -> np.ndarray:
         rows = np.empty((len(pixels), 5), np.float32)
-        rows[:, :3] = space.from_rgb(picture.rgb(codes[pixels]))
+        rows[:, :3] = colors.take(color_ids[pixels], axis=0)
         y, x = np.divmod(pixels, picture.codes.shape[1])
         rows[:, 3], rows[:, 4] = x * step, y * step
         return rows
 
-    visible = np.arange(codes.size) if picture.alpha is None else np.flatnonzero(picture.alpha)
+    visible = np.arange(len(color_ids)) if picture.alpha is None else np.flatnonzero(picture.alpha)
     _require(len(visible), "pixel", settings.k)
     random = np.random.default_rng(settings.seed)
     sample = random.choice(visible, min(len(visible), _SAMPLED_PIXELS), replace=False)
     model = _fit(features(np.sort(sample)), None, settings)
-    clusters, sizes = np.zeros(codes.size, np.uint16), np.zeros(settings.k, np.int64)
+    clusters, sizes = np.zeros(len(color_ids), np.uint16), np.zeros(settings.k, np.int64)
     for start in range(0, len(visible), _STRIP_PIXELS):
         strip = visible[start : start + _STRIP_PIXELS]
         clusters[strip] = found = model.label(features(strip))[0]
@@ -119,10 +117,25 @@ def _by_color_and_position(
     return ids[clusters].reshape(picture.codes.shape), model.centers[order], sizes[order]
 
 
+def _distinct_colors(
+    picture: Picture, settings: SegmentSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each visible color's code, its place in the color space, and its pixel count."""
+    visible = picture.codes if picture.alpha is None else picture.codes[picture.alpha > 0]
+    codes, counts = np.unique(visible, return_counts=True)
+    return codes, COLOR_SPACES[settings.color_space].from_rgb(picture.rgb(codes)), counts
+
+
+def _for_each_pixel(picture: Picture, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Give each pixel the value that belongs to its code, or 0 if the code is not listed."""
+    by_code = np.zeros(int(picture.codes.max()) + 1, values.dtype)
+    by_code[codes] = values
+    return by_code[picture.codes]
+
+
 def _fit(rows: np.ndarray, weights: np.ndarray | None, settings: SegmentSettings) -> Model:
-    how = FitSettings(k=settings.k, seed=settings.seed)
-    source = array_source(rows, weights)
-    return fit(source, how, Runtime(), details=DetailSettings(outliers=0)).model
+    how = FitSettings.checked({"k": settings.k, "seed": settings.seed})
+    return fit(array_source(rows, weights), how, Runtime()).model
 
 
 def _number_by_size(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -66,6 +66,10 @@ def _blank(title: str, width: float = 6.4, height: float = 3.4) -> tuple[Figure,
     return figure, axes
 
 
+def _whole_numbers() -> MaxNLocator:
+    return MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+
+
 def _sizes(sizes: np.ndarray) -> Figure:
     figure, axes = _blank("Cluster sizes")
     if len(sizes) <= 100:
@@ -74,7 +78,7 @@ def _sizes(sizes: np.ndarray) -> Figure:
         axes.stairs(sizes, np.arange(len(sizes) + 1) - 0.5, fill=True, color=colors.color_of(0))
     axes.set(xlabel="cluster", ylabel="rows")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axis.set_major_locator(_whole_numbers())
     return figure
 
 
@@ -82,7 +86,7 @@ def _curve(plot: plots.Curve) -> Figure:
     figure, axes = _blank(plot.title)
     axes.plot(plot.x, plot.y, "o-" if len(plot.x) <= 60 else "-", color=colors.color_of(0), ms=4)
     axes.set_xlabel(plot.x_label)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(_whole_numbers())
     axes.grid(alpha=0.25)
     if plot.is_share:
         axes.yaxis.set_major_formatter(PercentFormatter(1))

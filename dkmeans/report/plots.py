@@ -38,6 +38,8 @@ class HeatMap:
 def convergence(summary: Summary) -> Curve:
     costs = np.array(summary["history"] or [summary["inertia"]], dtype=float)
     note = "The cost should level off. A curve that is still falling was stopped early."
+    if len(costs) == 1:
+        note = "There was a single iteration, so there is no curve."
     return Curve("Cost by iteration", "iteration", np.arange(1, len(costs) + 1), costs, note)
 
 

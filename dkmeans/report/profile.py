@@ -54,6 +54,8 @@ class Profile:
 
     def traits(self, cluster: int) -> list[Trait]:
         """Return the columns that set `cluster` apart, the most telling first."""
+        if not self.shares[cluster]:
+            return []
         means = self.means[cluster]
         contrasts = self.contrasts(means)
         return [

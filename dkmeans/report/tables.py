@@ -2,6 +2,7 @@
 
 import heapq
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,11 @@ def cluster_rows(cluster: dict[str, Any], profile: Profile) -> Table:
     if cluster["representative"]:
         listed.insert(0, ("representative", cluster["representative"]))
     columns = _telling_columns(cluster, profile)
-    kept = _kept_names([row for _, row in listed])
+    kept = _kept_names([row for _, row in listed], profile)
 
     def cells(values: list[float]) -> list[str]:
-        return [profile.text(values[column], column) for column in columns]
+        # A very large summary lists rows without their values.
+        return [profile.text(values[column], column) if values else "" for column in columns]
 
     blank = [""] * (2 + len(kept))
     lines = [["center", *blank, *cells(cluster["center"])]]
@@ -98,7 +100,7 @@ def farthest_rows(summary: Summary, profile: Profile) -> Table:
     """List the rows farthest from their centers, and the column in which each stands out."""
     listed = ((row, cluster) for cluster in summary["clusters"] for row in cluster["outliers"])
     farthest = heapq.nlargest(_OUTLIERS_OVERALL, listed, key=lambda pair: pair[0]["distance"])
-    kept = _kept_names([row for row, _ in farthest])
+    kept = _kept_names([row for row, _ in farthest], profile)
     lines = [
         [
             str(row["row"]),
@@ -191,6 +193,8 @@ def settings(summary: Summary) -> dict[str, str]:
 def _setting(value: object) -> str:
     if isinstance(value, dict):
         return shown(", ".join(f"{key}={each}" for key, each in value.items()))
+    if isinstance(value, list):
+        return shown(", ".join(map(str, value)), 120)
     return shown(str(value).lower() if isinstance(value, bool) else value)
 
 
@@ -199,21 +203,26 @@ def _telling_columns(cluster: dict[str, Any], profile: Profile) -> list[int]:
     mean = profile.contrasts(profile.means[cluster["id"]])
     interest = np.abs(mean)
     if len(interest) > _ROW_COLUMNS:
-        for row in cluster["outliers"][:3]:
-            gaps = profile.contrasts(np.array(row["values"], dtype=float)) - mean
+        for values in filter(None, (row["values"] for row in cluster["outliers"][:3])):
+            gaps = profile.contrasts(np.array(values, dtype=float)) - mean
             interest[np.abs(gaps).argmax()] = np.inf
     return sorted(largest(interest, _ROW_COLUMNS))
 
 
 def _largest_gap(profile: Profile, one: list[float], other: list[float]) -> list[str]:
     """Return the column in which two rows differ most, and their values in it."""
+    if not one:
+        return [UNDEFINED] * 3
     first, second = profile.contrasts(np.array([one, other], dtype=float))
     column = largest(np.abs(first - second), 1)[0]
     return [profile.columns[column], *(profile.text(row[column], column) for row in (one, other))]
 
 
-def _kept_names(rows: list[dict[str, Any]]) -> list[str]:
-    return list(rows[0].get("kept") or ())[:_KEPT_COLUMNS] if rows else []
+def _kept_names(rows: list[dict[str, Any]], profile: Profile) -> list[str]:
+    """Choose among the kept columns, passing over those that were also clustered."""
+    kept, clustered = rows[0].get("kept", ()) if rows else (), set(profile.columns)
+    others = (name for name in kept if shown(name, NAME_LENGTH) not in clustered)
+    return list(islice(others, _KEPT_COLUMNS))
 
 
 def _kept_cells(row: dict[str, Any], names: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ STAGES = {
     "seed": "Seeding",
     "refine": "Refining",
     "iterate": "Iterating",
-    "statistics": "Statistics",
+    "statistics": "Measuring",
     "write": "Writing",
 }
 
@@ -37,7 +37,7 @@ SCORES = {
     "silhouette": (
         "Silhouette",
         "How much nearer a row is to its own cluster than to the next, from -1 to 1. "
-        "Above 0.5 is well separated; below 0.25 the clusters run into each other.",
+        "Above 0.7 is well separated; below 0.25 the clusters run into each other.",
     ),
     "calinski_harabasz": (
         "Calinski-Harabasz",
@@ -151,10 +151,15 @@ def _separation(summary: Summary) -> Finding:
             f"which flatter the scores {score}.",
             doubtful=True,
         )
-    if silhouette > 0.5:
+    # Cutting an even line of rows in two already scores 0.63, and an even square in four 0.41.
+    if silhouette > 0.7:
         return Finding(f"The clusters are well separated {score}.")
     if silhouette > 0.25:
-        return Finding(f"The clusters touch {score}: rows near a border could go either way.")
+        state = "are fairly distinct" if silhouette > 0.5 else "touch"
+        return Finding(
+            f"The clusters {state} {score}. Rows without natural groups can score this too, "
+            "so look for gaps between the clusters, or run a sweep."
+        )
     return Finding(
         f"The clusters run into each other {score}. Take them as a way to divide the rows, "
         "not as natural groups.",

@@ -2,15 +2,16 @@
 
 import dataclasses
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
+
 from dkmeans.engine.runtime import Runtime
+from dkmeans.events import Notice
 from dkmeans.io.memory import array_source
 from dkmeans.job.fitting import fit
 from dkmeans.job.sweeping import sweep
-
-from dkmeans.events import Notice
 from dkmeans.settings import FitSettings
 from dkmeans.source import Batch, Source
 
@@ -20,6 +21,7 @@ ODD_TEXTS = (
     "</title></svg></style><!--",
     "{{ 7 * 7 }} & $\\nope{$",
 )
+_KEPT = (*ODD_TEXTS, "<u>id</u>")
 
 
 def source_of(rows, columns=None):
@@ -62,7 +64,7 @@ class _PieceWithNotes:
     nbytes: int = 1000
 
     def read(self):
-        notes = pa.table({ODD_TEXTS[1]: [ODD_TEXTS[0]] * len(self.values)})
+        notes = pa.table(dict.fromkeys(_KEPT, ["<i>note</i>"] * len(self.values)))
         yield Batch(self.values, kept=notes)
 
     def locate(self, row):
@@ -75,7 +77,7 @@ def _odd_texts():
         named=True,
         dtype=np.dtype(float),
         pieces=[_PieceWithNotes(noise(60, 4))],
-        kept=(ODD_TEXTS[1],),
+        kept=_KEPT,
         notices=(Notice(" ".join(ODD_TEXTS), "warning"), Notice("bad\udcff\x00\u202ename.csv")),
     )
     return fit(source, FitSettings(k=3, column_weights={ODD_TEXTS[2]: 2}), Runtime())
@@ -86,6 +88,23 @@ def _refit():
     rows = np.concatenate([customers(), customers()[-100:]])
     rows[:300, 0] += 2
     return fitted(rows, 3, CUSTOMER_COLUMNS, start=before.model, scale="zscore")
+
+
+def _empty_clusters():
+    source = source_of([[1, 2, 3], [4, 5, 9]] * 5)
+    return fit(source, FitSettings(k=4), Runtime(), allow_empty=True)
+
+
+def _rows_without_values():
+    with mock.patch("dkmeans.job.summary.MOST_LISTED_VALUES", 10):
+        return fitted(noise(100, 12), 3)
+
+
+def _filled_and_weighted():
+    rows = noise(60, 3)
+    rows[::7, 1] = np.nan
+    settings = FitSettings(k=3, missing="mean", metric="manhattan")
+    return fit(array_source(rows, np.arange(60.0) % 3), settings, Runtime())
 
 
 _CASES = {
@@ -104,6 +123,9 @@ _CASES = {
     "far rows": lambda: fitted(with_far_rows(5), 3),
     "odd texts": _odd_texts,
     "refit": _refit,
+    "empty clusters": _empty_clusters,
+    "rows without values": _rows_without_values,
+    "filled and weighted": _filled_and_weighted,
 }
 CASES = list(_CASES)
 

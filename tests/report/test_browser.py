@@ -34,7 +34,17 @@ def layouts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("browser")
     harness = folder / "harness.html"
     harness.write_text(f'<meta charset="utf-8">{frames}<script>{script}</script>', "utf-8")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-dev-shm-usage", "--dump-dom"]
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-dev-shm-usage",
+        "--dump-dom",
+    ]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")
     command = [chromium, *flags, f"--user-data-dir={folder / 'profile'}", harness.as_uri()]

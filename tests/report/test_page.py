@@ -6,10 +6,24 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from dkmeans.engine.runtime import Runtime
+from dkmeans.job.fitting import fit
 from dkmeans.report.notebook import fit_html, sweep_html
 from dkmeans.report.page import fit_report, sweep_report
-from tests.report.fits import CASES, ODD_TEXTS, case, customers_sweep, fitted, noise, swept
+from dkmeans.settings import FitSettings
+from tests.report.fits import (
+    CASES,
+    ODD_TEXTS,
+    case,
+    customers_sweep,
+    fitted,
+    noise,
+    source_of,
+    swept,
+)
 
 
 class Page(HTMLParser):
@@ -46,6 +60,30 @@ def test_a_report_is_small_self_contained_and_free_of_undefined_numbers(name):
     assert not page.attributes & {"src", "href", "onerror"}
     assert not {"script", "link", "img"} & set(page.tags)
     assert not re.search(r"url\(|@import|\bnan\b|\binf\b|\bNone\b", html)
+
+
+@settings(max_examples=60)
+@given(
+    columns=st.lists(
+        st.tuples(
+            st.sampled_from([0, 1, -1.7e9, 1e17]), st.sampled_from([0, 1e-30, 1e-15, 1, 1e30])
+        ),
+        min_size=1,
+        max_size=4,
+    ),
+    n_rows=st.integers(1, 40),
+    k=st.integers(1, 5),
+    wild=st.booleans(),
+    scale=st.sampled_from(["none", "zscore"]),
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_any_fit_has_a_report(columns, n_rows, k, wild, scale):
+    offsets, spreads = np.transpose(columns)
+    rows = offsets + spreads * noise(n_rows, len(columns))
+    rows[0] += 1e12 * wild
+    how = FitSettings(k=min(k, n_rows), scale=scale)
+    html = report_of(fit(source_of(rows), how, Runtime(), allow_empty=True))
+    assert not re.search(r"nan|\binf\b", html)
 
 
 def test_the_report_gives_each_clusters_size_and_traits():
@@ -90,6 +128,12 @@ def test_the_verdict_tells_a_sound_fit_from_a_doubtful_one():
     assert "50 rows (10.0%)" in text
 
 
+def test_evenly_spread_rows_are_not_called_well_separated():
+    result = fitted(np.arange(500)[:, None], 2)
+    assert result.summary["scores"]["silhouette"] > 0.6
+    assert "well separated" not in section(report_of(result), "verdict")
+
+
 def test_every_try_is_listed():
     text = section(report_of(fitted(noise(200, 2), 5, n_init=3)), "convergence")
     assert re.search(r"ended because 1 .* 2 .* 3 ", text)
@@ -103,9 +147,10 @@ def test_the_users_text_stays_text(render):
     assert "bad\ufffd\ufffd\ufffdname.csv" in html
 
 
-def test_kept_columns_identify_the_listed_rows():
+def test_kept_columns_that_were_not_clustered_identify_the_listed_rows():
     text = section(report_of(case("odd texts")), "farthest")
-    assert text.count(ODD_TEXTS[0]) >= 10
+    assert "row <u>id</u> cluster" in text
+    assert text.count("<i>note</i>") == 10
 
 
 def test_a_sweep_marks_the_suggested_k_on_every_curve():
@@ -135,5 +180,5 @@ def test_writing_a_report_imports_nothing_heavy():
         "print({'matplotlib', 'pandas', 'scipy', 'sklearn', 'PIL'} & set(sys.modules))"
     )
     result = case("customers")
-    given = pickle.dumps((result.summary, vars(result.sample)))
-    assert subprocess.check_output([sys.executable, "-c", script], input=given).strip() == b"set()"
+    stdin = pickle.dumps((result.summary, vars(result.sample)))
+    assert subprocess.check_output([sys.executable, "-c", script], input=stdin).strip() == b"set()"

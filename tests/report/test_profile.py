@@ -27,6 +27,11 @@ def test_a_single_cluster_has_no_traits():
     assert Profile.of(case("one cluster").summary).traits(0) == []
 
 
+def test_an_empty_cluster_has_no_traits():
+    profile = Profile.of(case("empty clusters").summary)
+    assert [bool(profile.traits(cluster)) for cluster in range(4)] == [True, True, False, False]
+
+
 def test_far_off_rows_do_not_hide_how_the_ordinary_clusters_differ():
     profile = Profile.of(case("far rows").summary)
     assert profile.deviation == pytest.approx(with_far_rows(5)[:-12].std(axis=0), rel=1e-3)

@@ -33,7 +33,7 @@ def test_the_tour_shows_progress_the_sweep_the_model_and_three_figures(tour):
 
 
 def test_the_tour_saves_a_report_and_labels_that_match_the_cultivars(tour):
-    labels = pd.read_parquet(tour[1] / "labels")
+    labels = pd.read_parquet(tour[1] / "labeled" / "labels")
     assert labels["row"].tolist() == list(range(178))
     assert adjusted_rand_score(labels["cultivar"], labels["cluster"]) > 0.85
     assert "3 clusters in 178 rows" in (tour[1] / "report.html").read_text("utf-8")

@@ -1,4 +1,4 @@
-"""Decoding a Parquet file a few rows at a time, in memory that does not grow with its row groups."""
+"""Decoding a Parquet file a few rows at a time, in bounded memory whatever its row groups."""
 
 import errno
 import shutil

@@ -83,8 +83,9 @@ def _could_head(line: Line, split: Split) -> bool:
     used = max((row.filled for row in split.rows), default=split.width)
     if _is_one_short(line, split):
         labels = [row.cells[0] for row in split.rows]
-        numbered = 0 in split.numeric and all(map(_WHOLE.fullmatch, labels))
-        row_names = 0 not in split.numeric or (numbered and len(set(labels)) == len(labels))
+        numbered = labels == [str(number + 1) for number in range(len(labels))]
+        quoted = all(row.record.startswith(b'"') for row in split.rows)
+        row_names = 0 not in split.numeric or numbered or quoted
         prose = split.sep == SPACES and b'"' not in line.record and 0 in split.numeric
         return words > 0 and row_names and not prose and (split.width > 2 or b'"' in line.record)
     fits = len(line.cells) >= used and line.filled <= split.width
@@ -202,7 +203,7 @@ def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:
         if len(line.cells) != split.width or not _has_names(line, split) or WORD not in line.kinds:
             continue
         spaced = any(" " in cell for cell in line.cells)
-        prose = spaced and (split.width == 1 or b", " in record or text.startswith(mark + b" "))
+        prose = spaced and (split.width == 1 or b", " in record)
         if certain or not (prose or any(cell.endswith((":", ".")) for cell in line.cells)):
             names = [line.cells[0] or ("#" if text.startswith(b"#") else ""), *line.cells[1:]]
             return Top(comment.end, line, names)
@@ -212,18 +213,18 @@ def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:
 def _without_header(split: Split, above: list[Line], header: bool | None) -> Top:
     """Lines of words that do not fit the table are titles. Anything else is a row."""
     titles = []
-    for line in above:
+    for line in above[: len(split.lines) - 1]:
         alone = line.filled == 1 and split.width > 2 and len(split.numeric) > 1
         fits = len(line.cells) == split.width and not alone and not split.is_caption(line)
         if fits or line.kinds.count(NUMBER) > line.kinds.count(WORD) or WORD not in line.kinds:
             break
         titles.append(line)
-    if titles and header is None and not split.lines[len(titles) :][0].after_gap:
+    if titles and header is None and not split.lines[len(titles)].after_gap:
         last = titles[-1]
         if split.sep == SPACES and len(names := re.split(r"\s{2,}|\t", _text(last))) == split.width:
             return Top(last.end, last, names, titles[:-1])
-        prose = split.sep == SPACES or (b", " in last.record and b", " not in split.rows[0].record)
-        if last.filled > 1 and not prose:
+        prose = b", " in last.record and b", " not in split.lines[-1].record
+        if last.filled > 1 and not prose and split.sep != SPACES:
             raise BadText(
                 last.offset,
                 f" has {last.filled} fields, but the rows below it have {split.width}: "

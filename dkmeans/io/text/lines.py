@@ -166,6 +166,9 @@ def _is_plausible(split: Split, splits: Sequence[Split]) -> bool:
     if split.width == 1:
         # 1,5 alone on a line is two columns, unless a header of one name says otherwise.
         commas = any(b"," in line.record and b'"' not in line.record for line in split.rows)
-        top = split.lines[0]
-        return not commas or (top.kinds == WORD and b"," not in top.record)
+        if not commas:
+            return True
+        above = split.lines[: split.lines.index(split.rows[0])]
+        named = bool(above) and above[-1].kinds == WORD and b"," not in above[-1].record
+        return named and not split.rows[0].after_gap
     return True

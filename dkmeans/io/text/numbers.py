@@ -162,7 +162,8 @@ class Readings:
             return "."
         either = counted & matches(self.cells, _ONE_GROUP)
         dotted = either & matches(self.cells, r"\.")
-        if sep == ",":  # Whoever separates with commas rarely groups with points.
+        if sep == "," and not (counted & matches(self.cells, r"\.[0-9]{3},")).any():
+            # Whoever separates with commas rarely groups with points.
             return "," if commas > points + dotted.sum() else "."
         if points or commas:
             return "," if commas > points else "."

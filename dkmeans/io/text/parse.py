@@ -19,7 +19,6 @@ from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambiguity, is_number
 from dkmeans.io.text.records import SPACES, BadText, Block, has_line_starting, squeeze
 
-
 _WIDE = 1000
 
 
@@ -68,7 +67,7 @@ class BlockParser:
             return self._convert(self._rewritten(block))
         except _BadCell as bad:
             offset, _ = next(islice(self._dialect.rows(block), bad.row, None))
-            first = offset == self._dialect.start
+            first = block.offset == self._dialect.start and bad.row < 5
             hint = " If the header is here or below, pass --skip-rows." if first else ""
             raise BadText(offset, bad.problem + hint) from None
 

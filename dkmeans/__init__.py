@@ -1,5 +1,27 @@
-"""k-means for tables of any size, on Dask."""
+"""k-means for tables of any size, on Dask.
 
+Only the names in `__all__` are public. They are imported on first use, so that the command line
+and the workers do not wait for scikit-learn.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dkmeans.errors import InputError, JobError
 from dkmeans.version import __version__
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from dkmeans.api import load, read, sweep
+    from dkmeans.estimator.kmeans import KMeans
+
+__all__ = ["InputError", "JobError", "KMeans", "__version__", "load", "read", "sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'dkmeans' has no attribute {name!r}")
+    return getattr(importlib.import_module("dkmeans.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -37,14 +37,17 @@ class Model:
     def metric_name(self) -> str:
         return self.settings.metric
 
-    @cached_property
-    def metric(self) -> Metric:
+    def check_metric(self) -> None:
         if self.metric_name not in BUILT_IN and self.function is None:
             raise InputError(
                 f"This model was fitted with a distance of your own ({self.metric_name!r}), and a "
                 "model file never runs code. Pass the function again: --metric module:function "
                 "on the command line, or load(path, metric=function) in Python."
             )
+
+    @cached_property
+    def metric(self) -> Metric:
+        self.check_metric()
         return metric_named(self.metric_name, self.settings.p, self.function)
 
     @cached_property

@@ -31,10 +31,11 @@ class Labeling:
     version: int = 0
 
     def take(self, block: Block) -> Bounds:
-        version, bounds = block.take(self.state) or (None, None)
-        if version != self.version:
-            bounds = self._blank(block)
-            self._search(block, bounds, None)
+        cached = block.take(self.state)
+        if cached and cached[0] == self.version:
+            return cached[1]
+        bounds = self._blank(block)
+        self._search(block, bounds, None)
         return bounds
 
     def labels(self, block: Block) -> np.ndarray:

@@ -39,10 +39,10 @@ class Coverage:
 
     def nearest(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Each row's nearest point and its cost. Rows are compared with the new points only."""
-        done, labels, costs = block.take(self.state) or (None, None, None)
-        if done is None or done > len(self.rounds):
-            count = len(block.values)
-            done, labels, costs = 0, np.zeros(count, np.int32), np.full(count, np.inf)
+        cached, count = block.take(self.state), block.place.n_rows
+        if cached is None or cached[0] > len(self.rounds):
+            cached = 0, np.zeros(count, np.int32), np.full(count, np.inf)
+        done, labels, costs = cached
         first_id = sum(map(len, self.rounds[:done]))
         for centers in self.rounds[done:]:
             self.metric.improve(block.values, centers, first_id, labels, costs)

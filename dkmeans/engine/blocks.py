@@ -94,7 +94,8 @@ class Loaded:
 
 def load_piece(store: Store, inspect: Inspection, number: int, piece: Piece, keep: bool) -> Loaded:
     """Read a piece for the first time; with `keep`, leave its blocks in the store."""
-    reader, counts, total, stored = Reader(piece), [], None, True
+    reader, total, stored = Reader(piece), None, True
+    counts: list[tuple[int, int]] = []
     while (batch := reader.batch(len(counts))) is not None:
         store.check_open()
         try:

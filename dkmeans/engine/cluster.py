@@ -7,13 +7,15 @@ the worker that has its blocks cached, but is a pure function that gives the sam
 import uuid
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count, groupby
 from typing import Any
 
 import cloudpickle
+import dask
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
@@ -49,6 +51,13 @@ class _Share:
     held: list[Future]
 
 
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
 class ClusterRunner:
     def __init__(self, client: Client, runtime: Runtime) -> None:
         self._client, self._watch = client, Watch(client, runtime.worker_wait)
@@ -67,9 +76,10 @@ class ClusterRunner:
         self._watch.briefly(self._clear_abandoned_jobs)
         self._row_bytes = 8 * len(inspect.columns)
         self._pieces = list(pieces)
-        if any(map(is_delayed, pieces)):
-            with warnings.catch_warnings():  # Rows held by the client have to be sent, once.
-                warnings.filterwarnings("ignore", "Sending large graph")
+        if hasattr(pieces[0], "batch"):  # The client's own rows are sent once, not with each pass.
+            self._pieces = [dask.delayed(piece.batch(), traverse=False) for piece in self._pieces]
+        if is_delayed(self._pieces[0]):
+            with _large_graphs_allowed():
                 self._pieces = self._client.compute(self._pieces)
 
         def graph(name: str) -> tuple[Graph, dict[Any, str], Graph, list[Any]]:
@@ -188,8 +198,7 @@ class ClusterRunner:
             steering = {"workers": homes.get, "allow_other_workers": True} if homes else None
             layers = {name: MaterializedLayer(steps, steering), "rest": MaterializedLayer(rest)}
             graph = HighLevelGraph(layers, {name: set(), "rest": set()})
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with _large_graphs_allowed():
                 self._running = self._client.get(graph, wanted, sync=False)
             try:
                 results = self._watch.gather(self._running, self._running, stage)

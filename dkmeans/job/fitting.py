@@ -94,7 +94,7 @@ def fit(
         tries = [dict(outcome) for outcome in state.tries]
         if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
             tries[state.best_try]["inertia"] = census.inertia
-        course = {"n_iter": run.n_iter, "stop_reason": stop_reason, "tries": tries}
+        course: dict[str, Any] = {"n_iter": run.n_iter, "stop_reason": stop_reason, "tries": tries}
         course |= {
             "history": list(run.history[1:] or run.history),
             "settings": settings.model_dump(),

@@ -43,7 +43,7 @@ class Labeler(Inspection):
         missing = missing or model.settings.missing
         if missing == "mean" and model.space.fill is None:
             model = replace(model, space=replace(model.space, fill=model.column_means))
-        model.metric  # noqa: B018  A missing distance function is reported here, not on a worker.
+        model.check_metric()
         return cls(model.columns, missing, model)
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:

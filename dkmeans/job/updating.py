@@ -11,7 +11,6 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.job.observing import observed
 from dkmeans.job.opening import opened
-from dkmeans.metrics import Metric
 from dkmeans.model import Model
 from dkmeans.source import Source
 
@@ -19,16 +18,15 @@ _FAR_OUTSIDE = 30
 """In the scaled space, where the first batch spans about 1."""
 
 
-def check_updatable(metric: Metric, center: str) -> None:
-    if center_rule_for(metric, center) != "mean" or not metric.per_square:
+def update(model: Model, source: Source, runtime: Runtime) -> Model:
+    if (
+        center_rule_for(model.metric, model.settings.center) != "mean"
+        or not model.metric.per_square
+    ):
         raise InputError(
             "partial_fit keeps running means, so it needs mean centers and the euclidean or cosine "
             "metric. Use fit, which also handles data larger than memory."
         )
-
-
-def update(model: Model, source: Source, runtime: Runtime) -> Model:
-    check_updatable(model.metric, model.settings.center)
     settings = model.settings.model_copy(update={"sample": None})
     with observed(source), opened(source, settings, runtime, None, model.space) as (_, problem):
         survey = problem.data.survey

@@ -1,0 +1,123 @@
+"""The estimator's arguments, in scikit-learn's and dask-ml's spellings, as settings."""
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError, suggestion
+from dkmeans.job.given import load_function, load_start
+from dkmeans.job.secrets import public_url
+from dkmeans.metrics import DistanceFunction
+from dkmeans.model import Model
+from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
+from dkmeans.source import Source
+
+GIVEN = "given"
+"""What the settings say for `init` when the centers came as an array."""
+_SPELLED = {"k": "n_clusters", "seed": "random_state"}
+_ALGORITHMS = "lloyd", "elkan", "auto", "full"
+
+
+@dataclass(frozen=True)
+class Arguments:
+    settings: FitSettings
+    details: DetailSettings
+    start: Model | np.ndarray | None
+    function: DistanceFunction | None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], source: Source) -> "Arguments":
+        if not (isinstance(given["algorithm"], str) and given["algorithm"] in _ALGORITHMS):
+            raise InputError(
+                f"algorithm is {given['algorithm']!r}, but it should be 'lloyd' or 'elkan'. "
+                "Both give the same result, so it can be left out."
+            )
+        metric, init = given["metric"], given["init"]
+        values = {name: _plain(given[name]) for name in FitSettings.model_fields if name in given}
+        values |= {
+            "k": _plain(given["n_clusters"]),
+            "seed": _seed(given["random_state"]),
+            "init": public_url(os.fspath(init)) if isinstance(init, str | os.PathLike) else GIVEN,
+            "metric": _name_of(metric) if callable(metric) else metric,
+            "column_weights": _by_name(given["column_weights"], source.columns),
+        }
+        for name, usual, meaning in (
+            ("scale", None, "none"),
+            ("refine", "auto", None),
+            ("n_init", "auto", 1),
+        ):
+            if values[name] is usual or (isinstance(values[name], str) and values[name] == usual):
+                values[name] = meaning
+        settings = FitSettings.checked(values, _SPELLED)
+        details = DetailSettings.checked({n: _plain(given[n]) for n in ("outliers", "covariances")})
+        function = metric if callable(metric) else load_function(settings.metric)
+        return cls(settings, details, _start(init, settings, source, function), function)
+
+
+def estimator_arguments(model: Model) -> dict[str, Any]:
+    """What to construct an estimator with, so that it describes a stored model."""
+    values = {_SPELLED.get(name, name): value for name, value in model.settings}
+    settings = model.settings
+    return values | {
+        "init": settings.init if settings.init in SEEDING_METHODS else model.centers.copy(),
+        "refine": "auto" if settings.refine is None else settings.refine,
+        "scale": None if settings.scale == "none" else settings.scale,
+        # Even a later fit must not import what a file names.
+        "metric": model.function or settings.metric.replace(":", "."),
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _seed(random_state: Any) -> Any:
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int((random_state or np.random).randint(2**63, dtype=np.int64))
+    return _plain(random_state)
+
+
+def _name_of(function: Any) -> str:
+    return f"{getattr(function, '__module__', '')}:{getattr(function, '__qualname__', 'function')}"
+
+
+def _by_name(weights: Any, columns: Sequence[str]) -> Any:
+    if weights is None or isinstance(weights, str | numbers.Number):
+        return weights
+    if hasattr(weights, "items"):
+        return {str(name): _plain(weight) for name, weight in weights.items()}
+    if len(weights) != len(columns):
+        raise InputError(
+            f"column_weights has {len(weights)} values for {len(columns)} columns. "
+            "Give one for each, or a dict by name."
+        )
+    return dict(zip(columns, map(_plain, weights), strict=True))
+
+
+def _start(
+    init: Any, settings: FitSettings, source: Source, function: DistanceFunction | None
+) -> Model | np.ndarray | None:
+    if isinstance(init, str | os.PathLike):
+        if settings.init in SEEDING_METHODS:
+            return None
+        if (hint := suggestion(settings.init, SEEDING_METHODS)) and not os.path.exists(init):
+            raise InputError(f"init is {init!r}, which is neither a method nor a file.{hint}")
+        return load_start(os.fspath(init), source, function, {})
+    if isinstance(init, Model):
+        return init
+    if callable(init):
+        raise InputError("init cannot be a function, as the rows are spread out. Pass its centers.")
+    if source.named and set(source.columns) <= set(getattr(init, "columns", ())):
+        init = init[list(source.columns)]
+    try:
+        return np.asarray(init, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"init is {init!r}, but it should be a method's name, a path, or an array of centers."
+        ) from None

@@ -1,0 +1,339 @@
+"""The estimator."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.algorithms.sample import Sample
+from dkmeans.engine.runtime import Runtime
+from dkmeans.errors import InputError
+from dkmeans.estimator.arguments import Arguments, estimator_arguments
+from dkmeans.estimator.inputs import Input, as_input
+from dkmeans.estimator.voice import voiced
+from dkmeans.job import fitting, predicting, saving, updating
+from dkmeans.job.storage import Location
+from dkmeans.model import Model
+from dkmeans.report import notebook
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class _Collector:
+    """A label sink for rows in this process."""
+
+    labels: np.ndarray
+
+    def __call__(self, _part: int, first_row: int, clusters: np.ndarray, *_: Any) -> None:
+        self.labels[first_row : first_row + len(clusters)] = clusters
+
+
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """k-means on Dask.
+
+    X is a Dask array or DataFrame, a NumPy or sparse array, a pandas or Polars frame, an Arrow
+    table, a path, or what `read` returns. Rows in memory give NumPy answers; all others give lazy
+    Dask ones. The current `distributed.Client` does the work if there is one, otherwise threads.
+
+    Parameters
+    ----------
+    n_clusters : int
+    init : "k-means||", "k-means++", "farthest", "random", "random-partition", array or path
+        A seeding method, starting centers, or a saved model or table that holds them.
+    refine : "auto" or bool
+        Search for better centers on a summary first. "auto" does unless centers are given.
+    n_init, patience : int
+        Keep the best of `n_init` tries; stop after `patience` tries with no gain.
+    max_iter : int
+    tol : float
+        As in scikit-learn; a run also stops when it gains less than tol / 10 of its cost.
+    random_state : int, generator or None
+    metric : "euclidean", "cosine", "manhattan", "minkowski" or f(rows, centers) -> distances
+    p : float
+        The power of the Minkowski distance.
+    center : "auto", "mean", "median" or "medoid"
+    column_weights : dict or sequence
+        Multiplies columns after scaling.
+    scale : None, "zscore", "minmax" or "divide"
+    missing : "error", "skip" or "mean"
+        A skipped row has the label -1.
+    sample : int
+        Fit on about this many rows, then label and measure all of them.
+    time_limit : float
+        Seconds after which the best model so far is returned.
+    outliers : int
+        Farthest rows that `summary_` lists for each cluster.
+    covariances : bool
+        Add each cluster's covariance matrix to `summary_`.
+    oversampling_factor : float
+        Candidates per round of k-means||, as a multiple of `n_clusters`.
+    verbose : int
+        Print the cost as the fit goes.
+    algorithm, copy_x, init_max_iter, precompute_distances, n_jobs
+        Accepted from code written for scikit-learn or dask-ml. They have no effect.
+
+    Attributes
+    ----------
+    cluster_centers_ : array of clusters by columns, in the input's units
+    labels_, inertia_, n_iter_, n_features_in_, feature_names_in_ : as in scikit-learn
+    summary_ : dict with the contents of summary.json
+
+    Examples
+    --------
+    >>> KMeans(2).fit([[0, 0], [0, 2], [0, 4], [9, 1], [9, 3]]).cluster_centers_.tolist()
+    [[0.0, 2.0], [9.0, 2.0]]
+    """
+
+    _model: Model
+    _sample: Sample
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "k-means||",
+        refine: bool | str = "auto",
+        n_init: int | str = 1,
+        patience: int | None = None,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = 0,
+        metric: Any = "euclidean",
+        p: float = 2,
+        center: str = "auto",
+        column_weights: Any = None,
+        scale: str | None = None,
+        missing: str = "error",
+        sample: int | None = None,
+        time_limit: float | None = None,
+        outliers: int = 5,
+        covariances: bool = False,
+        oversampling_factor: float = 2,
+        verbose: int = 0,
+        algorithm: str = "lloyd",
+        copy_x: bool = True,
+        init_max_iter: int | None = None,
+        precompute_distances: Any = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.refine = refine
+        self.n_init = n_init
+        self.patience = patience
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.metric = metric
+        self.p = p
+        self.center = center
+        self.column_weights = column_weights
+        self.scale = scale
+        self.missing = missing
+        self.sample = sample
+        self.time_limit = time_limit
+        self.outliers = outliers
+        self.covariances = covariances
+        self.oversampling_factor = oversampling_factor
+        self.verbose = verbose
+        self.algorithm = algorithm
+        self.copy_x = copy_x
+        self.init_max_iter = init_max_iter
+        self.precompute_distances = precompute_distances
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the clusters. A weight of 3 counts as the row three times."""
+        rows, runtime = as_input(X, sample_weight), Runtime.current()
+        parameters = self.get_params(deep=False)
+        if isinstance(self.init, KMeans):
+            parameters["init"] = self.init._fitted()
+        arguments = Arguments.of(parameters, rows.source)
+        collector = None if rows.lazily or runtime.client else _Collector(_blank_labels(rows))
+        with voiced(self.verbose):
+            result = fitting.fit(
+                rows.source,
+                arguments.settings,
+                runtime,
+                details=arguments.details,
+                start=arguments.start,
+                function=arguments.function,
+                write_labels=collector,
+                allow_empty=True,
+            )
+        if rows.table:
+            rows.table.check_unchanged()
+        self._adopt(result.model)
+        self.summary_, self._sample = result.summary, result.sample
+        self.n_iter_ = result.summary["n_iter"]
+        self.labels_ = collector.labels if collector else self._label(rows)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fold more rows into the running means; the first call is a `fit`.
+
+        `labels_` is then for these rows, and `inertia_` for all rows so far, each in the cluster
+        that it joined. A batch unlike those before may regroup the clusters, with a warning.
+        """
+        if not hasattr(self, "_model"):
+            return self.fit(X, y, sample_weight)
+        rows = as_input(X, sample_weight, self._model)
+        with voiced():
+            self._adopt(updating.update(self._model, rows.source, Runtime.current()))
+        self.__dict__.pop("summary_", None)
+        self.labels_ = self._label(rows)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Each row's nearest center. A Dask DataFrame gives a Series with its index."""
+        model = self._fitted()
+        return self._label(as_input(X, model=model))
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        return self.fit(X, y, sample_weight).labels_
+
+    def transform(self, X: Any) -> Any:
+        """Each row's distance to each center, in the scaled space."""
+        model = self._fitted()
+        rows, labeler = as_input(X, model=model), predicting.Labeler.of(model, None)
+        if rows.lazily:
+            return rows.lazily(labeler.distances, len(model.centers))
+        batches = (batch for piece in rows.source.pieces for batch in piece.read())
+        nothing = np.empty((0, len(model.centers)), rows.source.dtype)
+        return np.concatenate([nothing, *(labeler.distances(batch.values) for batch in batches)])
+
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        return self.fit(X, y, sample_weight).transform(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The negated inertia of X, so that higher is better."""
+        model = self._fitted()
+        rows = as_input(X, sample_weight, model)
+        runtime = Runtime.current() if rows.lazily else Runtime()
+        return -predicting.predict(model, rows.source, runtime)["inertia"]
+
+    def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
+        """Write the model as JSON, to a path or URL."""
+        Location.of(os.fspath(path), storage_options).write(self._fitted().to_json())
+
+    def save_labels(
+        self,
+        X: Any,
+        folder: Path,
+        *,
+        format: str = "parquet",
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Have the workers write X's labels to `folder`/labels, as `dkmeans predict` does."""
+        model = self._fitted()
+        rows, place = as_input(X, model=model), Location.of(os.fspath(folder), storage_options)
+        inputs = [file.url for file in rows.table.files] if rows.table else []
+        with voiced():
+            saving.save_labels(
+                model, rows.source, Runtime.current(), place, format, overwrite, inputs
+            )
+
+    def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
+        """Write the fit's report, one HTML file."""
+        from dkmeans.report.page import fit_report
+
+        page = fit_report(self._summary(), self._sample)
+        Location.of(os.fspath(path), storage_options).write(page)
+
+    def figures(self) -> dict[str, Figure]:
+        """The report's plots as Matplotlib figures, by name."""
+        from dkmeans.report.figures import fit_figures
+
+        return fit_figures(self._summary(), self._sample)
+
+    def clusters_frame(self) -> pd.DataFrame:
+        """One row for each cluster: its size, its distances and its center."""
+        from dkmeans.report.frames import clusters_frame
+
+        return clusters_frame(self._summary())
+
+    @classmethod
+    def _of(cls, model: Model) -> Self:
+        estimator = cls(**estimator_arguments(model))
+        estimator._adopt(model)
+        return estimator
+
+    def _adopt(self, model: Model) -> None:
+        self._model = model
+        self.cluster_centers_, self.inertia_ = model.centers.copy(), model.inertia
+        self.n_features_in_, self._n_features_out = len(model.columns), len(model.centers)
+        self.__dict__.pop("feature_names_in_", None)
+        if model.named:
+            self.feature_names_in_ = np.array(model.columns, object)
+
+    def _fitted(self) -> Model:
+        check_is_fitted(self)
+        # Code written for scikit-learn may have sorted or replaced the centers.
+        if not np.array_equal(self.cluster_centers_, self._model.centers):
+            centers = np.array(self.cluster_centers_, np.float64)
+            if centers.shape != self._model.centers.shape or not np.isfinite(centers).all():
+                raise InputError(
+                    f"cluster_centers_ must stay finite and of shape {self._model.centers.shape}. "
+                    "To use other centers, fit with init=centers."
+                )
+            self._model = replace(self._model, centers=centers)
+        return self._model
+
+    def _summary(self) -> dict[str, Any]:
+        check_is_fitted(self)
+        if not hasattr(self, "summary_"):
+            raise InputError(
+                "A loaded or updated model has no summary of its rows. Call fit first."
+            )
+        return self.summary_
+
+    def _label(self, rows: Input) -> Any:
+        if rows.lazily:
+            return rows.lazily(predicting.Labeler.of(self._model, None).labels, None)
+        collector = _Collector(_blank_labels(rows))
+        if rows.n_rows:
+            predicting.predict(self._model, rows.source, Runtime(), write_labels=collector)
+        return collector.labels
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing != "error"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Lazy labels hold on to all of the rows, so a pickle leaves them out."""
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if not hasattr(value, "dask")}
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "summary_"):
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": notebook.fit_html(self.summary_)}
+
+    @property
+    def _repr_html_(self) -> Any:
+        if not hasattr(self, "summary_"):
+            return super()._repr_html_
+        return lambda: notebook.fit_html(self.summary_)
+
+
+def _blank_labels(rows: Input) -> np.ndarray:
+    return np.empty(rows.n_rows, np.int32)

@@ -1,0 +1,44 @@
+"""How a job's events reach someone who calls it from Python."""
+
+import inspect
+import logging
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sklearn.exceptions import ConvergenceWarning
+
+from dkmeans.events import Event, Progress, listening
+from dkmeans.job.fitting import FewDistinctRows
+from dkmeans.job.observing import COMPILING
+from dkmeans.report.notebook import notebook_progress
+
+_log = logging.getLogger("dkmeans")
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+@contextmanager
+def voiced(verbose: int = 0) -> Iterator[None]:
+    """Warnings become Python warnings and other notices go to the "dkmeans" logger."""
+
+    def hear(event: Event) -> None:
+        if isinstance(event, Progress):
+            if verbose and event.cost is not None:
+                print(f"{event.stage} {event.done}: cost {event.cost:.8g}", file=sys.stderr)
+        elif event.level == "warning":
+            category = ConvergenceWarning if isinstance(event, FewDistinctRows) else UserWarning
+            warnings.warn(event.message, category, stacklevel=_caller_level())
+        else:
+            _log.log(logging.WARNING if event is COMPILING else logging.INFO, "%s", event.message)
+
+    with notebook_progress(), listening(hear):
+        yield
+
+
+def _caller_level() -> int:
+    """The stack level of the code that called into the package."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    return 1 + max(i for i, file in enumerate(files) if file.startswith(_PACKAGE))

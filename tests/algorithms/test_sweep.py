@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from dkmeans import InputError, read, sweep
+from tests.oracles import blobs, in_blocks, squared_distances
+
+
+@pytest.mark.parametrize(("name", "k"), [("s1", 15), ("s2", 15), ("a1", 20)])
+def test_the_true_number_of_clusters_is_suggested(shared_data, name, k):
+    assert sweep(shared_data / "sipu" / f"{name}.data.gz", range(2, 31)).suggested_k == k
+
+
+@pytest.mark.parametrize(
+    ("name", "scale"), [("height_weight_scaled.txt", None), ("height_weight.csv", "divide")]
+)
+def test_the_published_elbow_is_found(shared_data, name, scale):
+    result = sweep(read(shared_data / "examples" / name), range(1, 7), scale=scale)
+    published = [0.111095, 0.031675, 0.007196, 0.005282, 0.003870, 0.002640]
+    assert [outcome["inertia"] for outcome in result.results] == pytest.approx(published, abs=1e-6)
+    assert result.suggested_k == 3
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 10])
+@pytest.mark.parametrize("kind", ["random", "standard_normal"])
+def test_noise_shows_no_clear_clusters(kind, width):
+    result = sweep(getattr(np.random.default_rng(width), kind)((1500, width)), range(2, 13))
+    assert result.suggested_k is None
+    assert "no clear clusters" in result.reason
+
+
+@pytest.mark.parametrize("ks", [range(2, 6), range(5, 9)])
+def test_a_bend_at_either_end_of_the_range_is_seen(ks):
+    assert sweep(blobs(1000, 8, 5), ks).suggested_k == 5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"refine": False, "init": "random", "max_iter": 1},
+        {"sample": 40},
+        {"metric": "minkowski", "p": 6},
+    ],
+)
+def test_the_cost_never_rises_with_k_and_is_that_of_each_model(options):
+    rows = blobs(400, 2, 6)
+    result = sweep(in_blocks(rows, 3), range(1, 25), **options)
+    costs = [outcome["inertia"] for outcome in result.results]
+    assert costs == sorted(costs, reverse=True)
+    assert costs == [-model.score(rows) for model in result.models.values()]
+    if "metric" not in options:
+        assert costs[7] == pytest.approx(
+            squared_distances(rows, result.models[8].cluster_centers_).min(1).sum()
+        )
+
+
+def test_values_of_k_beyond_the_distinct_rows_are_left_out():
+    rows = np.tile([[0.0], [1], [5], [9]], (5, 1))
+    with pytest.warns(UserWarning, match="only 4 distinct rows"):
+        result = sweep(rows, range(2, 30))
+    assert (list(result.models), result.suggested_k) == ([2, 3, 4], 4)
+    with pytest.raises(InputError, match="only 4 distinct rows"):
+        sweep(rows, [6, 7])

@@ -145,6 +145,7 @@ class Cluster:
 
     def wait_for_workers(self):
         def registered(worker):
+            assert worker.poll() is None, self.log_of(worker)
             return "Registered to" in self.log_of(worker)
 
         wait_until(lambda: all(map(registered, self.workers)))

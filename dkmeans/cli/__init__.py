@@ -12,8 +12,7 @@ __all__ = ["main"]
 
 def main() -> NoReturn:
     """Run the command line, and end the process."""
-    # Imports make many objects and no garbage, so collecting as often as usual only costs time.
-    gc.set_threshold(100_000)
+    gc.disable()  # imports make many objects and no garbage
     from dkmeans.job import stopping
 
     stopping.install()
@@ -22,8 +21,15 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     try:
         from dkmeans.cli.outcome import run
+        from dkmeans.events import Progress, listening
 
-        status = run(sys.argv[1:])
+        def collect_once_work_begins(event: object) -> None:
+            if isinstance(event, Progress) and not gc.isenabled():
+                gc.freeze()
+                gc.enable()
+
+        with listening(collect_once_work_begins):
+            status = run(sys.argv[1:])
     except KeyboardInterrupt:
         status = stopping.exit_status() or 130
     for stream in (sys.stdout, sys.stderr):

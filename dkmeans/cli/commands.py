@@ -34,6 +34,14 @@ class _Program(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # in order of use, not of the alphabet
 
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:  # click would print an empty line, also into a JSON log
+            raise click.Abort from None
+        except EOFError as error:  # which click would take for Ctrl-D at a prompt
+            raise RuntimeError(f"unexpected end of data: {error}") from error
+
 
 @click.group(
     cls=_Program,

@@ -13,7 +13,7 @@ import click
 from dkmeans.cli.commands import program
 from dkmeans.cli.log import Log
 from dkmeans.errors import InputError, JobError
-from dkmeans.events import Event, Notice, listening
+from dkmeans.events import Event, Notice, Progress, listening
 from dkmeans.job import secrets, stopping
 from dkmeans.job.storage import is_disk_full
 
@@ -28,7 +28,8 @@ def run(arguments: Sequence[str]) -> int:
 
     def listen(event: Event) -> None:
         log.event(event)
-        stopping.check()
+        if isinstance(event, Progress):
+            stopping.check()
 
     try:
         with log, _libraries_silenced(log, debug), listening(listen):

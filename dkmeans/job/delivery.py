@@ -14,6 +14,7 @@ from dkmeans.job import output
 from dkmeans.job.checkpoints import CheckpointFile
 from dkmeans.job.connection import Connection
 from dkmeans.job.identity import Identity
+from dkmeans.job.preload import load_numba
 from dkmeans.job.request import Request
 from dkmeans.job.secrets import public_url
 from dkmeans.job.storage import Location, options_for, protocol_of
@@ -136,6 +137,7 @@ class Delivery:
             self._sign = self._folder.open_staging()
             if self._request.output.labels and self._identity.command != "sweep":
                 paths.append((self._sign, f"The output folder {self._folder.place}"))
+        load_numba()
         return self._connection.open(paths, function)
 
     def label_sink(self) -> StagedLabels | None:

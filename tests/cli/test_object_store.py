@@ -99,8 +99,11 @@ class Network:
 
 @pytest.mark.skipif(not shutil.which("ip"), reason="needs ip, from iproute2")
 def test_a_worker_cut_off_from_the_network_in_mid_run_changes_no_bit(reference, tmp_path):
-    # Dask's default is to wait 30 s on a silent connection.
-    timeouts = {f"DASK_DISTRIBUTED__COMM__TIMEOUTS__{kind}": "4s" for kind in ("TCP", "CONNECT")}
+    # Dask's default is to wait 30 s on a silent connection, and it allows no less than 12 s.
+    timeouts = {
+        "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "12s",
+        "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s",
+    }
     direct = {"no_proxy": "*", "NO_PROXY": "*"}
     with ExitStack() as stack:
         network = Network(stack)

@@ -1,9 +1,12 @@
 #!/bin/sh
-# Starts a SLURM cluster of one node in the current folder, and runs the arguments against it.
+# Starts a SLURM cluster of one node in the current folder, runs the arguments, and waits
+# until the queue is empty.
 # Run it in new network, process and host-name namespaces, which end together with it.
 set -eu
 
 ip link set lo up
+# SLURM resolves no name while 127.0.0.1 is the only address.
+ip address add 10.77.0.1/32 dev lo
 hostname localhost
 mkdir state spool
 export SLURM_CONF="$PWD/slurm.conf"
@@ -28,5 +31,6 @@ CONF
 
 slurmctld -D > slurmctld.log 2>&1 &
 slurmd -D > slurmd.log 2>&1 &
-until sinfo --noheader 2> /dev/null | grep -q 'idle '; do sleep 0.2; done
+timeout 30 sh -c 'until sinfo --noheader | grep -q "idle "; do sleep 0.2; done'
 "$@"
+while squeue --noheader | grep -q .; do sleep 0.2; done

@@ -100,7 +100,7 @@ def test_the_batch_script_runs_a_fit_on_a_real_slurm(tmp_path):
     rows = write_csv(tmp_path / "rows.csv", three_groups())
     run(
         *(*alone, "sh", Path(__file__).with_name("one_node_slurm.sh")),
-        *("sbatch", "--wait", DEPLOY / "slurm/fit.sbatch", rows, "-k", 3, "-o", "out"),
+        *("sbatch", DEPLOY / "slurm/fit.sbatch", rows, "-k", 3, "-o", "out"),
         DKMEANS_CONFIG=str(CONFIGS / "slurm.toml"),
         DKMEANS_WORKERS="2",
     )

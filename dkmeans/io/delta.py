@@ -1,6 +1,7 @@
 """Which files of a Delta table hold its current rows."""
 
 import tempfile
+from typing import Any
 from urllib.parse import unquote
 
 import fsspec
@@ -31,7 +32,7 @@ def _read_local_log(root: str, name: str) -> tuple[list[str], dict[str, dict[str
         ) from None
     try:
         table = deltalake.DeltaTable(root)
-        _refuse_what_changes_the_files_meaning(table.metadata().configuration, name)
+        _refuse_what_changes_the_files_meaning(table, name)
         columns = [field.name for field in table.schema().fields]
         actions = pa.table(table.get_add_actions(flatten=True))
     except InputError:
@@ -52,9 +53,9 @@ def _read_local_log(root: str, name: str) -> tuple[list[str], dict[str, dict[str
     }
 
 
-def _refuse_what_changes_the_files_meaning(configuration: dict[str, str], name: str) -> None:
-    # The deletion setting counts even when "false": vectors outlive the switch.
-    if "delta.enableDeletionVectors" in configuration:
+def _refuse_what_changes_the_files_meaning(table: Any, name: str) -> None:
+    configuration = table.metadata().configuration
+    if "deletionVectors" in (table.protocol().reader_features or ()):
         feature = "deletion vectors"
     elif configuration.get("delta.columnMapping.mode", "none") != "none":
         feature = "column mapping"

@@ -27,8 +27,6 @@ class _Footer:
     file: File
     schema: pa.Schema
     group_rows: list[int]
-    filled: frozenset[str]
-    """The columns that the statistics show to hold a value."""
 
 
 class ParquetReader:
@@ -53,16 +51,10 @@ class ParquetReader:
         check_width(len(kinds), files[0].name)
         index = {name for schema in self._schemas() for name in _pandas_index(schema)}
         families = {name: types.common_family(kinds[name]) for name in kinds}
-        filled = self._footers[0].filled
         # Integers may be row ids, vectors have a length to find, and any column may be empty.
+        # The footer's statistics are no shortcut: on a damaged one, PyArrow aborts the process.
         open_questions = {
-            name: family
-            for name, family in families.items()
-            if family == "vector"
-            or (
-                family == "number"
-                and (name not in filled or types.common_dtype(kinds[name]).kind in "iu")
-            )
+            n: family for n, family in families.items() if family in ("number", "vector")
         }
         samples = self._first_values(open_questions)
         self.columns = []
@@ -219,24 +211,14 @@ def _read_footers(files: Sequence[File]) -> list[_Footer]:
         with opened(file) as parquet:
             metadata, schema = parquet.metadata, parquet.schema_arrow
             groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
-            shared = schemas.setdefault((schema, *_pandas_index(schema)), schema)
-            filled = _filled(groups[0]) if groups and file is files[0] else frozenset()
-            return _Footer(file, shared, [group.num_rows for group in groups], filled)
+            shared = schemas.setdefault(schema.serialize().to_pybytes(), schema)
+            return _Footer(file, shared, [group.num_rows for group in groups])
 
-    schemas: dict[tuple, pa.Schema] = {}
+    schemas: dict[bytes, pa.Schema] = {}
     if all(is_local(file.fs) for file in files):
         return [read(file) for file in files]
     with ThreadPoolExecutor(16) as pool:
         return list(pool.map(read, files))
-
-
-def _filled(group: pq.RowGroupMetaData) -> frozenset[str]:
-    chunks = (group.column(place) for place in range(group.num_columns))
-    return frozenset(
-        chunk.path_in_schema
-        for chunk in chunks
-        if chunk.is_stats_set and chunk.statistics.has_min_max
-    )
 
 
 def _pandas_index(schema: pa.Schema) -> list[str]:

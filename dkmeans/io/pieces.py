@@ -231,6 +231,7 @@ class _BatchBuilder:
         self._weights = np.empty(capacity) if request.weight else None
         self._kept: list[pa.Table] = []
         self._kept_bytes = 0
+        self._staging = np.empty((request.width, 0), request.dtype)
 
     @property
     def is_full(self) -> bool:
@@ -240,7 +241,11 @@ class _BatchBuilder:
         """Copy as many of the chunk's rows from `start` on as fit, and return their number."""
         count = min(len(chunk) - start, len(self._values) - self.rows)
         source, target = slice(start, start + count), slice(self.rows, self.rows + count)
-        _interleave([feature[source] for feature in chunk.features], self._values[target])
+        features = [feature[source] for feature in chunk.features]
+        if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
+            self._values[target] = self._stacked(features).T
+        else:
+            _interleave(features, self._values[target])
         if self._weights is not None and chunk.weights is not None:
             self._weights[target] = chunk.weights[source]
         if chunk.kept is not None:
@@ -248,6 +253,17 @@ class _BatchBuilder:
             self._kept_bytes += chunk.kept.get_total_buffer_size() * count // len(chunk)
         self.rows += count
         return count
+
+    def _stacked(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """With many columns, one transposing copy beats a strided one for each."""
+        rows = len(columns[0])
+        if self._staging.shape[1] < rows:
+            # The padding keeps a length that is a power of two from crowding a few cache lines.
+            self._staging = np.empty((len(columns), rows + 16), self._values.dtype)
+        stacked = self._staging[:, :rows]
+        for line, column in zip(stacked, columns, strict=True):
+            line[:] = column
+        return stacked
 
     def finish(self) -> Batch:
         for array in (self._values, self._weights):
@@ -261,14 +277,6 @@ class _BatchBuilder:
 
 def _interleave(features: Sequence[np.ndarray], out: np.ndarray) -> None:
     """Write columns side by side, a tile at a time so that the strided writes stay in cache."""
-    if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
-        # One transposing copy beats many narrow ones. The padding keeps columns whose length is a
-        # power of two from landing on the same cache lines.
-        staged = np.empty((len(features), len(out) + 16), out.dtype)[:, : len(out)]
-        for row, feature in zip(staged, features, strict=True):
-            row[:] = feature
-        out[:] = staged.T
-        return
     step = max(_TILE_BYTES // out.strides[0], 1024)
     for start in range(0, len(out), step):
         tile, left = out[start : start + step], 0

@@ -54,7 +54,13 @@ def test_parquet_files_give_the_numbers_that_pyarrow_reads(shared_data):
         expected = [[np.nan if x is None else float(x) for x in column] for column in columns]
         np.testing.assert_array_equal(np.asarray(table).T, expected, path.name)
     assert set(refused) == {"datapage_v2_empty_datapage", "list_columns", "nulls", "single_nan"}
-    assert all("no numeric column" in message for message in refused.values())
+    for name, message in refused.items():
+        try:
+            pq.read_table(next((shared_data / "parquet").glob(f"{name}.*")))
+            reason = "no numeric column"
+        except OSError:  # Older PyArrow fails on an empty data page.
+            reason = "corrupt"
+        assert reason in message
 
 
 def test_the_public_delta_table_has_its_rows_and_partitions(shared_data):

@@ -49,7 +49,7 @@ class Head:
         lines: list[Line] = []
         comments: list[Line] = []
         cells, gap = 0, False
-        for offset, end, record in self._records(grammar):
+        for offset, end, record in self._records(Grammar(sep)):
             if not record.strip(grammar.separators + b" \t\x1a") or record.startswith(b"```"):
                 gap = True
             elif grammar.is_comment(record):
@@ -157,6 +157,16 @@ def best_split(head: Head, separators: Sequence[str]) -> Split:
 
 
 def _is_plausible(split: Split, splits: Sequence[Split]) -> bool:
+    if (
+        split.sep in (SPACES, " ")
+        and split.rows
+        and any(
+            all({",", ";", "|"} & set(row.cells) for row in split.rows) and other.numeric
+            for other in splits
+            if other.sep not in (SPACES, " ", "\t")
+        )
+    ):
+        return False  # These spaces only pad another separator.
     if split.sep == " ":  # Single spaces, two of which enclose a missing value, or padding?
         if split.width == 1 or not split.rows:
             return False

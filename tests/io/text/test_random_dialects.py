@@ -86,7 +86,7 @@ def cut_finely(rng, monkeypatch):
     monkeypatch.setattr(pieces, "_LEAST_PIECE_BYTES", rng.choice([1, 2**20]))
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(80), 120, 135, 1077, 2002])
 def test_a_table_comes_back_from_any_dialect_at_any_block_size(seed, tmp_path, monkeypatch):
     rng = random.Random(seed)
     data, names, values, texts = random_table(rng)
@@ -98,7 +98,7 @@ def test_a_table_comes_back_from_any_dialect_at_any_block_size(seed, tmp_path, m
         assert kept(table) == texts
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(80), 120, 135, 1077, 2002])
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(seed, tmp_path, monkeypatch):
     rng = random.Random(seed)
     data = bytearray(random_table(rng)[0][: rng.choice([20, 60, 300, 10_000])])

@@ -102,7 +102,7 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("x,y\n1,2\n3,4,5\n5,6\n", r"line 3 has 3 fields"),
         ("x,y,z\n1,2\n3,4\n5,6\n", r"line [12] has"),
         ("x,y,z\nsee,below\n1,2,3\n4,5,6\n", r"line 2 has 2 fields"),
-        ("Quarterly report\n\nsoon", "no numeric column|no rows"),
+        ("Quarterly report\n\nsoon", "line 3 has 1 field"),
         ("x,y\n1,2,3\n4,5,6\n", "line 1 has 2 fields, but the rows below it have 3"),
         ("5 3\n1 2 3\n4 5 6\n7 8 9\n", r"line 1 has 2 fields"),
         ('x,n\n1,a\n2,"b\n3,c\n', r"line 3: a quoted field"),

@@ -102,7 +102,7 @@ class Bars:
         if self._pace is None or not self._pace.continues_with(event):
             if self._pace and self._pace.first.stage != event.stage:
                 ended = self._tasks[self._pace.first.stage]
-                self._bars.update(ended, total=1, completed=1, remarks="")
+                self._bars.update(ended, total=1, completed=1, steps="", remarks="")
             self._pace = _Pace(event)
         if event.stage not in self._tasks:
             name = _STAGE_NAMES[event.stage]

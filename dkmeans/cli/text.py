@@ -1,5 +1,6 @@
 """Numbers, names and tables as they are printed."""
 
+import math
 import os
 import textwrap
 from collections.abc import Collection, Sequence
@@ -31,6 +32,20 @@ def number(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e13 else f"{value:,.6g}"
+
+
+def aligned(values: Sequence[float | None]) -> list[str]:
+    """Format values that are compared, with the same decimals: enough to tell them apart."""
+    known = [value for value in values if value is not None]
+    size = max(map(abs, known), default=0)
+    if not 1e-4 < size < 1e13:
+        return [number(value) for value in values]
+    spread = max(known) - min(known)
+    scale = min(max(spread, size / 100), size) if spread else size
+    decimals = max(0, 4 - math.floor(math.log10(scale)))
+    while decimals and all(f"{value:.{decimals}f}".endswith("0") for value in known):
+        decimals -= 1
+    return ["-" if value is None else f"{value:z,.{decimals}f}" for value in values]
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,11 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
-from dkmeans.cli.text import counted, duration, file_size, heading, number, paragraph, table
+import click
+
+from dkmeans.cli.text import (
+    aligned,
+    counted,
+    duration,
+    file_size,
+    heading,
+    number,
+    paragraph,
+    table,
+)
 
 Summary = dict[str, Any]
 
 _MOST_CLUSTERS = 30
+_MOST_CENTER_COLUMNS = 30
 _MOST_COLUMNS = 60
 _STOP_REASONS = {
     "labels_unchanged": "no label changed",
@@ -27,7 +39,6 @@ _SCORES = {
 
 
 def fit_view(summary: Summary, width: int) -> list[str]:
-    clusters = summary["clusters"][:_MOST_CLUSTERS]
     reason = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
     lines = [
         heading(f"{counted(summary['n_clusters'], 'cluster')} in {_shape(summary)}"),
@@ -37,8 +48,7 @@ def fit_view(summary: Summary, width: int) -> list[str]:
             width,
         ),
         "",
-        *_clusters(summary, clusters, width),
-        *_and_more(summary["n_clusters"] - len(clusters), "cluster"),
+        *_clusters(summary, width),
         "",
         *_scores(summary),
     ]
@@ -51,7 +61,7 @@ def fit_view(summary: Summary, width: int) -> list[str]:
 
 
 def predict_view(summary: Summary, width: int) -> list[str]:
-    sizes = summary["sizes"][:_MOST_CLUSTERS]
+    sizes = _first(summary["sizes"])
     rows = [
         [str(cluster), f"{size:,}", f"{size / max(summary['n_rows'], 1):.1%}"]
         for cluster, size in enumerate(sizes)
@@ -145,36 +155,38 @@ def _and_more(count: int, noun: str) -> list[str]:
     return [f"... and {counted(count, 'more ' + noun)}; --json has them all"] if count else []
 
 
-def _clusters(summary: Summary, clusters: Sequence[Summary], width: int) -> list[str]:
+def _first(clusters: Sequence[Any]) -> Sequence[Any]:
+    """All the clusters, or a few when they would not fit on a screen anyway."""
+    return clusters if len(clusters) <= _MOST_CLUSTERS else clusters[:10]
+
+
+def _clusters(summary: Summary, width: int) -> list[str]:
     """One line for each cluster, with its center if that fits, or else a table of centers too."""
-    columns = summary["columns"]
-    moved = [c["change"]["moved"] for c in clusters if c.get("change")]
-    header = ["cluster", "rows", "share", "mean distance", *(["moved"] if moved else [])]
-    facts = [
-        [
-            str(cluster["id"]),
-            f"{cluster['size']:,}",
-            f"{cluster['proportion']:.1%}",
-            number(cluster["mean_distance"]),
-            *map(number, moved[index : index + 1]),
-        ]
-        for index, cluster in enumerate(clusters)
-    ]
-    centers = [[number(value) for value in c["center"][:_MOST_COLUMNS]] for c in clusters]
-    joined = [row + center for row, center in zip(facts, centers, strict=True)]
-    together = table([*header, *columns[:_MOST_COLUMNS]], joined, width)
-    if len(columns) <= _MOST_COLUMNS and len(together) == len(clusters) + 1:
-        return together
-    names = columns[:_MOST_CLUSTERS]
-    by_column = [[name, *(center[i] for center in centers)] for i, name in enumerate(names)]
-    turned = table(["center of", *(row[0] for row in facts)], by_column, width, left={0})
-    if len(turned) > len(names) + 1:
-        turned[-1] = turned[-1].replace("column", "center")
+    clusters, names = _first(summary["clusters"]), summary["columns"][:_MOST_CENTER_COLUMNS]
+    facts = {
+        "cluster": [str(cluster["id"]) for cluster in clusters],
+        "rows": [f"{cluster['size']:,}" for cluster in clusters],
+        "share": [f"{cluster['proportion']:.1%}" for cluster in clusters],
+        "mean distance": aligned([cluster["mean_distance"] for cluster in clusters]),
+    }
+    if clusters[0].get("change"):
+        facts["moved"] = aligned([cluster["change"]["moved"] for cluster in clusters])
+    centers = [aligned([cluster["center"][i] for cluster in clusters]) for i in range(len(names))]
+    more = _and_more(summary["n_clusters"] - len(clusters), "cluster")
+
+    together = table([*facts, *names], list(zip(*facts.values(), *centers, strict=True)), width)
+    if len(together) == len(clusters) + 1:
+        return [*together, *more]
+    by_column = [[name, *values] for name, values in zip(names, centers, strict=True)]
+    turned = table(["center of", *facts["cluster"]], by_column, width, left={0})[: len(names) + 1]
+    whole = len(names) == len(summary["columns"]) and not more
+    whole &= len(click.unstyle(turned[0]).split()) == len(clusters) + 2
     return [
-        *table(header, facts, width),
+        *table(list(facts), list(zip(*facts.values(), strict=True)), width),
+        *more,
         "",
         *turned,
-        *_and_more(len(columns) - len(names), "column"),
+        *([] if whole else ["... --json has every center in full"]),
     ]
 
 
@@ -201,11 +213,11 @@ def _listing(listing: Summary, columns: Sequence[str], width: int) -> list[str]:
         [
             str(row["row"]),
             number(row["cluster"]),
-            number(row["distance"]),
+            distance,
             *("" if row["kept"][name] is None else str(row["kept"][name]) for name in kept),
             *map(number, row["values"]),
         ]
-        for row in listed
+        for row, distance in zip(listed, aligned([r["distance"] for r in listed]), strict=True)
     ]
     lines = table(["row", "cluster", "distance", *kept, *columns], rows, width)
     if listing["order"] == "cluster":

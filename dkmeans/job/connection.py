@@ -16,6 +16,7 @@ from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
 from dkmeans.job import cluster_checks, stopping
 from dkmeans.job.cluster_checks import within
+from dkmeans.job.preload import prepare_numba
 from dkmeans.job.storage import Location
 from dkmeans.settings import RunSettings
 
@@ -128,6 +129,7 @@ class Connection:
         pool.start(cluster.scheduler_address, count, int(limit))
         self._client = client = Client(cluster, set_as_default=False)
         self._started.callback(client.close)
+        prepare_numba()  # while the workers start
         if not _workers_arrive(client, count, _LOCAL_START_SECONDS):
             raise JobError(f"The worker processes did not start. {pool.last_words()}")
 

@@ -20,3 +20,12 @@ def load_numba() -> None:
             importlib.import_module("numba.np.arraymath")
     finally:
         del sys.modules[_BLAS]
+
+
+def prepare_numba() -> None:
+    """Do now what Numba does before it loads the first kernel, which takes a while."""
+    load_numba()
+    with suppress(ImportError, AttributeError):
+        from numba.core.registry import cpu_target
+
+        cpu_target.target_context.refresh()

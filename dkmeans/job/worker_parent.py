@@ -13,7 +13,7 @@ import time
 from multiprocessing.connection import wait
 from typing import Any
 
-from dkmeans.job.preload import load_numba
+from dkmeans.job.preload import prepare_numba
 
 _PRELOAD = ("distributed", "dkmeans.job.fitting", "dkmeans.io.table", "dkmeans.job.staged_labels")
 _WORKER_CONFIG = {
@@ -77,7 +77,7 @@ def _supervise(order: dict[str, Any], folder: str) -> None:
 
 def main(folder: str) -> None:
     gc.disable()
-    load_numba()
+    prepare_numba()
     for module in _PRELOAD:
         importlib.import_module(module)
     gc.freeze()  # the collector would otherwise copy every shared page into each worker

@@ -170,7 +170,7 @@ def test_the_summary_fits_its_width_with_many_columns_and_clusters():
     np.save("wide.npy", np.random.default_rng(0).normal(size=(300, 70)))
     text = dkmeans("fit", "wide.npy", "-k", 40, "--show", "row").out
     assert max(map(len, text.splitlines())) <= 100
-    assert "10 more clusters" in text
+    assert "30 more clusters" in text
 
 
 def imported_by(*arguments):

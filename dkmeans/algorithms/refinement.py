@@ -21,6 +21,7 @@ from dkmeans.engine.dataset import small_dataset
 from dkmeans.events import Progress, emit
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
+from dkmeans.kernels.hartigan import descend
 from dkmeans.metrics import Metric
 
 WORK = 2 * 10**10
@@ -28,6 +29,8 @@ WORK = 2 * 10**10
 ITERATIONS = 60, 1500
 """The least and the most iterations allowed, whatever they cost."""
 PATIENCE = 12
+POLISHING = 10**8
+"""The same steps, for the moves of single rows that end the search on a small table."""
 NEIGHBORS = 6
 WORTHWHILE = 1e-4
 ROUGHLY, WELL = Limits(12, min_gain=1e-3), Limits(50, min_gain=1e-4)
@@ -48,6 +51,10 @@ class Refiner:
         self.problem = replace(
             problem, data=small_dataset(self.points, self.weights, min(parts, 8))
         )
+        least_squares = (
+            self.metric.per_square and not self.metric.embeds and problem.center == "mean"
+        )
+        self.polishes = summary.whole and least_squares
         self.quiet, self.iterations = quiet, 0
 
     def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
@@ -77,7 +84,28 @@ class Refiner:
             else:
                 step, failures = step * 2 // 3 or min(largest, 5), failures + 1
             best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
+        if self.polishes and not self.problem.deadline.passed():
+            return self._polished(best.centers, stream(seed, "swaps"))
         return best.centers
+
+    def _polished(self, centers: np.ndarray, seed: int) -> np.ndarray:
+        """Hartigan's moves, then as many random swaps of a center for a row as are cheap."""
+        k, (n_points, width) = len(centers), self.points.shape
+        sweeps_left = POLISHING // (n_points * (k + 8) * (width + 4))
+        if not sweeps_left:
+            return centers
+        centers, cost, sweeps = descend(
+            self.points, self.weights, centers, min(4 * sweeps_left, 30)
+        )
+        for center, row in uniforms(seed, 2 * min(40 * k, 400)).reshape(-1, 2):
+            if (sweeps_left := sweeps_left - sweeps) < sweeps:
+                break
+            swapped = centers.copy()
+            swapped[int(center * k)] = self.points[int(row * n_points)]
+            swapped, new_cost, sweeps = descend(self.points, self.weights, swapped, 30)
+            if new_cost < cost * (1 - 1e-9):
+                centers, cost = swapped, new_cost
+        return centers
 
     def grown(self, centers: np.ndarray, k: int, seed: int) -> np.ndarray:
         """Split the costliest clusters until there are k."""

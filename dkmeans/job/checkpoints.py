@@ -65,8 +65,11 @@ class CheckpointFile:
     def check_replaceable(self) -> None:
         """Refuse a path that holds somebody's data, since saving would destroy it."""
         start = self._place.read(limit=100)
-        if start and FORMAT not in start:
-            raise InputError(f"{self._place} is not a checkpoint. Give --checkpoint another path.")
+        folder = start is None and self._place.exists()
+        if folder or (start and FORMAT not in start):
+            raise InputError(
+                f"{self._place} is no checkpoint file. Give --checkpoint another path."
+            )
 
     @contextmanager
     def recording(self) -> Iterator[Callable[[Checkpoint], None]]:

@@ -157,7 +157,7 @@ class Connection:
         return client
 
     def _start_cluster(self) -> Client:
-        from distributed import Client
+        from distributed import Client, LocalCluster
 
         arguments = dict(self._cluster)
         name = arguments.pop("class")
@@ -168,6 +168,8 @@ class Connection:
                 f"Cannot import the cluster class {name}: {error}. "
                 "Check the name under [cluster], and install its package."
             ) from error
+        if cluster_class is LocalCluster:  # whose dashboard would listen on every address
+            arguments.setdefault("dashboard_address", "127.0.0.1:0")
         emit(Notice(f"Starting a {name}."))
         try:
             cluster = cluster_class(**arguments)

@@ -46,9 +46,10 @@ def load_function(metric: str | None) -> Function | None:
 def load_model(place: Location, function: Function | None) -> Model:
     """Read a model.json, or the one in a folder."""
     file = place if place.is_file() else place / "model.json"
-    text = file.read()
-    if text is not None:
-        return Model.from_json(text, str(file), function)
+    if _looks_like_json(file):
+        return Model.from_json(file.read() or "", str(file), function)
+    if file.is_file():  # perhaps a huge table, given in the model's place
+        raise InputError(f"{file} is not a model. Give a model.json or the folder of a fit.")
     if models := sorted((place / "models").files()):
         raise InputError(
             f"{place} holds a sweep. Name one model, as in {place}/models/{models[0]}."
@@ -68,8 +69,12 @@ def load_start(
             f"--init is {init!r}, which is neither a method nor an existing model or table."
             + (suggestion(init, SEEDING_METHODS) or f" Methods: {', '.join(SEEDING_METHODS)}.")
         )
-    if (place / "model.json").is_file() or (place.read(limit=64) or "").lstrip().startswith("{"):
+    if (place / "model.json").is_file() or _looks_like_json(place):
         return load_model(place, function)
     from dkmeans.io.centers import read_centers
 
     return read_centers(place.url, source.columns, source.named, place.options)
+
+
+def _looks_like_json(file: Location) -> bool:
+    return (file.read(limit=64) or "").lstrip().startswith("{")

@@ -176,7 +176,8 @@ class _OnDisk(OutputFolder):
         return os.path.exists(self.place.url)
 
     def _files(self) -> dict[str, int]:
-        return self.place.files()
+        # Without a marker it is somebody's folder, perhaps a whole home, and a glance will do.
+        return self.place.files(None if (self.place / MARKER).is_file() else 1000)
 
     def _work_names(self) -> Iterable[str]:
         return os.listdir(self.work.url)

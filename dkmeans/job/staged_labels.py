@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import socket
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, JobError
 from dkmeans.io.labels import LabelWriter
 from dkmeans.job.storage import Location
 
@@ -22,9 +23,13 @@ class StagedLabels:
 
     def __call__(self, *part: Any) -> None:
         # A worker that joins late has not been checked, and could write to a disk of its own.
-        if self.sign.local and not self.sign.is_file():
+        try:
+            seen = self.sign.is_file()
+        except JobError as error:  # as OSError, the engine tries again
+            raise OSError(errno.EIO, str(error)) from None
+        if not seen:
             raise InputError(
-                f"The worker on {socket.gethostname()} cannot see {self.folder}. "
+                f"The worker on {socket.gethostname()} cannot see the output folder. "
                 "Write the output to a shared file system or an object store."
             )
         LabelWriter(self.folder.url, self.format, self.folder.options)(*part)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 from dkmeans.errors import InputError, JobError
@@ -167,11 +168,11 @@ class Location:
             return True
         return False
 
-    def files(self) -> dict[str, int]:
-        """Map every file below this folder, by relative name, to its size."""
+    def files(self, enough: int | None = None) -> dict[str, int]:
+        """Map the files below this folder, by relative name, to their sizes; all, or `enough`."""
         with self.explaining("list"):
             if self.local:
-                return dict(_walk(self.url))
+                return dict(islice(_walk(self.url), enough))
             store, path = self._store()
             prefix = path.rstrip("/") + "/"
             return {

@@ -131,3 +131,8 @@ def test_a_tls_cluster_works_through_the_settings_of_dask(rows, tmp_path):
             with Job("fit", rows, "-k", 3, *where, env=os.environ | tls) as job:
                 assert job.finish() == 0, job.messages()
         assert "TLS" in dkmeans("fit", rows, "-k", 3, "--scheduler", cluster.address).refusal()
+
+
+def test_labels_that_workers_would_write_elsewhere_are_never_published_as_missing(rows):
+    outcome = dkmeans("fit", rows, "-k", 3, "--workers", 1, "-o", "memory://each-process-its-own")
+    assert "cannot see the output folder" in outcome.refusal()

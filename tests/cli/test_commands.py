@@ -80,6 +80,7 @@ def test_predict_refuses_what_does_not_suit_the_model(rows, tmp_path):
     Path("other.csv").write_text("x,z\n1,2\n3,4\n")
     Path("damaged.json").write_text(Path("fit/model.json").read_text()[:40])
     assert "'y'" in dkmeans("predict", "fit", "other.csv", "-o", "new").refusal()
+    assert "not a model" in dkmeans("predict", rows, "fit").refusal()
     assert "no model" in dkmeans("predict", "nowhere", rows, "-o", "new").refusal()
     assert "damaged.json" in dkmeans("predict", "damaged.json", rows, "-o", "new").refusal()
     assert "euclidean" in dkmeans("predict", "fit", rows, "--metric", "cosine").refusal()

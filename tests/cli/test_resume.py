@@ -133,7 +133,8 @@ def test_a_refit_can_replace_the_model_that_it_starts_from(rows):
 
 def test_a_checkpoint_can_be_kept_elsewhere_but_never_over_other_data(rows):
     command = ("fit", rows, "-k", 7, "--resume", "--checkpoint")
-    assert "not a checkpoint" in dkmeans(*command, rows).refusal()
+    for taken in (rows, "."):
+        assert "no checkpoint file" in dkmeans(*command, taken).refusal()
     with at_first_iteration(press_control_c):
         assert dkmeans(*command, "state/job.json").status == 130
     assert "Resuming" in dkmeans(*command, "state/job.json").err

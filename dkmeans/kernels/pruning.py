@@ -14,8 +14,19 @@ import numpy as np
 from dkmeans.kernels.centers import Centers, Grouping, Screen
 from dkmeans.kernels.jit import frozen, helper, kernel
 from dkmeans.kernels.screen import LOWER, SECOND, TILE, UPPER, bit_count, lowest_bit, not_above
-from dkmeans.kernels.search import CHUNK, Workspace, decide, improve, pad_picks, screen_tile
+from dkmeans.kernels.search import (
+    CHUNK,
+    Workspace,
+    decide,
+    first_lanes,
+    improve,
+    pad_picks,
+    screen_tile,
+    undecided,
+)
 
+RIVAL = 3
+"""Beside the bounds of a row's leading group: the lowest bound of any other."""
 DOWN, UP = np.float32(1 - 2.0**-21), np.float32(1 + 2.0**-21)
 
 
@@ -30,7 +41,7 @@ def group_count(k: int, width: int) -> int:
     """Groups are large enough that searching one outweighs its bookkeeping, and few enough that
     their bounds take no more room than the row. 0 means one bound for all the centers."""
     groups = min(k * (width + 4) // 1024, k // 12, max(16, min(width // 2, 64)))
-    return groups if groups > 2 else 0
+    return groups if groups > 5 else 0
 
 
 def group_centers(points: np.ndarray) -> Grouping:
@@ -77,6 +88,8 @@ class Bounds:
     def relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
         """Label `rows` by `centers`, which moved by `drift`. Without a drift, search in full."""
         pace = np.inf if drift is None else float(drift.mean())
+        if self.retry_below == np.inf:  # The first steps are too long for any bound to survive.
+            self.retry_below = 0.4 * pace
         grouped = drift is not None and len(self.others) > 0 and pace < self.retry_below
         fresh = drift is None or grouped != self.grouped
         self.grouped = grouped
@@ -99,10 +112,12 @@ class Bounds:
                 self.others,
                 self.group_odometers,
                 frozen(centers.grouping.group_of),
-                np.empty((4, CHUNK), np.float32),
-                np.empty((2, CHUNK), np.int32),
+                np.empty(CHUNK, np.float32),
+                np.empty((CHUNK, 4), np.float32),
+                np.zeros(CHUNK, np.int32),
+                np.empty(CHUNK, np.int32),
             )
-            if not fresh and searched > 0.7 * len(rows) * len(centers):
+            if not fresh and searched > 0.6 * len(rows) * len(centers):
                 self.retry_below = 0.5 * pace
         else:
             count = _hamerly(*shared, np.empty(CHUNK, np.float32))
@@ -171,12 +186,21 @@ def _hamerly(
         count = _pick(margins, start, size, limits, np.float32(np.inf if fresh else 0), picks)
         for first in range(0, count, TILE):
             screen_tile(rows, first, screen, zero, work)
-            for lane in range(min(TILE, count - first)):
+            changed = np.uint64(0)
+            for lane in range(TILE):  # Free of calls and branches, as it runs for every row.
+                row, slot = np.uint32(picks[np.uint64(first + lane)]), slots[lane]
+                travelled = odometers[np.uint32(slot)]
+                margins[row] = (bounds[SECOND, lane] + travelled) * DOWN - bounds[UPPER, lane]
+                changed |= np.uint64(labels[row] != slot) << np.uint64(lane)
+            doubtful = undecided(bounds)
+            lanes = (changed | doubtful) & first_lanes(count - first)
+            while lanes:
+                lane = lowest_bit(lanes)
+                lanes &= lanes - np.uint64(1)
                 row, label = np.uint32(picks[np.uint64(first + lane)]), np.int64(slots[lane])
-                upper, second = bounds[UPPER, lane], bounds[SECOND, lane]
-                if not upper < second:  # The margin is then negative, whichever center wins.
+                if doubtful >> np.uint64(lane) & np.uint64(1):
                     label = decide(rows, np.int64(row), screen, zero, work.costs, np.inf, label)[1]
-                margins[row] = (second + odometers[np.uint64(label)]) * DOWN - upper
+                    margins[row] = 0
                 moved[np.uint64(n_moved)], sources[np.uint64(n_moved)] = row, labels[row]
                 n_moved += labels[row] != label
                 labels[row] = label
@@ -197,35 +221,32 @@ def _yinyang(
     lowers: np.ndarray,
     group_odometers: np.ndarray,
     group_of: np.ndarray,
-    floats: np.ndarray,
-    integers: np.ndarray,
+    limits: np.ndarray,
+    leaders: np.ndarray,
+    leader_slots: np.ndarray,
+    active: np.ndarray,
 ) -> tuple[int, int]:
     """Ding et al. (2015): a lower bound for each group; only the groups in doubt are searched."""
     picks, bounds, slots = work.picks, work.bounds, work.slots
-    limits, best, best_second, tightest = floats[0], floats[1], floats[2], floats[3]
-    best_slot, active = integers[0], integers[1]
     n_moved = searched = 0
     for start in range(0, len(rows), CHUNK):
-        size = min(CHUNK, len(rows) - start)
+        size, n_active = min(CHUNK, len(rows) - start), 0
         for i in range(size):
             row = np.uint64(start + i)
             limits[i] = np.inf if fresh else (uppers[row] + odometers[np.uint32(labels[row])]) * UP
-            tightest[i] = best[i] = np.inf
-        for group in range(len(lowers)):
-            lower, travelled = lowers[group, start:], group_odometers[group] * UP
-            for i in range(size):
-                gap = lower[i] - travelled
-                tightest[i] = gap if not gap > tightest[i] else tightest[i]
-        n_active = 0
-        for i in range(size):
-            active[np.uint64(n_active)] = i
-            n_active += not tightest[i] > limits[i]
-        for position in range(n_active):
-            i = np.uint32(active[position])
-            label = labels[start + i]
-            if label >= 0:  # The row's own group is always searched, which tightens its bound.
-                lowers[group_of[label], start + i] = 0
-            best_slot[i], best_second[i], tightest[i] = 0, 0, np.inf
+        for word in range(0, size, 64):
+            lanes = np.uint64(0)
+            for group in range(len(lowers)):
+                first = group * lowers.shape[1] + start + word
+                lanes |= not_above(lowers, first, limits, word, group_odometers[group] * UP)
+            while lanes and word + lowest_bit(lanes) < size:
+                i = word + lowest_bit(lanes)
+                lanes &= lanes - np.uint64(1)
+                active[n_active] = i
+                n_active += 1
+                leaders[i, LOWER] = leaders[i, UPPER] = leaders[i, RIVAL] = np.inf
+                if not fresh:  # The row's own group is always searched, which tightens its bound.
+                    lowers[group_of[labels[start + i]], start + i] = 0
 
         for group in range(len(lowers)):
             lower, travelled = lowers[group], group_odometers[group]
@@ -233,37 +254,39 @@ def _yinyang(
             searched += count * (screen.spans[group, 1] - screen.spans[group, 0])
             for first in range(0, count, TILE):
                 screen_tile(rows, first, screen, group, work)
-                for lane in range(min(TILE, count - first)):
-                    row = np.uint32(picks[np.uint64(first + lane)])
-                    i = np.uint64(row - start)
-                    if lower[row] > limits[i] + travelled * UP:
-                        continue  # Picked only to fill a word.
-                    upper, nearest = bounds[UPPER, lane], bounds[LOWER, lane]
-                    lower[row] = (nearest + travelled) * DOWN
-                    wins = upper < best[i]
-                    best[i] = upper if wins else best[i]
-                    best_second[i] = bounds[SECOND, lane] if wins else best_second[i]
-                    best_slot[i] = slots[lane] if wins else best_slot[i]
+                lanes = np.uint64(0)
+                for lane in range(TILE):
+                    pick, nearest = picks[np.uint64(first + lane)], bounds[LOWER, lane]
+                    lower[np.uint32(pick)] = (nearest + travelled) * DOWN
+                    beaten = nearest > limits[np.uint32(pick - start)]  # By the row's old center.
+                    lanes |= np.uint64(not beaten) << np.uint64(lane)
+                lanes &= first_lanes(count - first)
+                while lanes:
+                    lane = lowest_bit(lanes)
+                    lanes &= lanes - np.uint64(1)
+                    at, nearest = np.uint32(picks[first + lane] - start), bounds[LOWER, lane]
+                    leaders[at, RIVAL] = min(leaders[at, RIVAL], max(leaders[at, LOWER], nearest))
+                    if nearest < leaders[at, LOWER]:
+                        leader_slots[at] = slots[lane]
+                        for kind in range(3):
+                            leaders[at, kind] = bounds[kind, lane]
 
         for position in range(n_active):
-            i = np.uint32(active[position])
-            row = np.uint64(start + i)
-            label, upper = np.int64(screen.ids[best_slot[i]]), best[i]
-            rivals = 0
-            for group in range(len(lowers)):
-                rivals += not lowers[group, row] > (upper + group_odometers[group]) * UP
-            if rivals == 1 and upper < best_second[i]:
-                own = group_of[label]
-                lowers[own, row] = (best_second[i] + group_odometers[own]) * DOWN
+            at = np.uint32(active[position])
+            row, upper = np.uint64(start + at), leaders[at, UPPER]
+            label = np.int64(screen.ids[np.uint32(leader_slots[at])])
+            if upper < min(leaders[at, SECOND], leaders[at, RIVAL]):
+                own = np.uint32(group_of[label])
+                lowers[own, row] = (leaders[at, SECOND] + group_odometers[own]) * DOWN
             else:
                 cost = np.inf
                 for group in range(len(lowers)):
                     if not lowers[group, row] > (upper + group_odometers[group]) * UP:
                         cost, label = decide(
-                            rows, start + i, screen, group, work.costs, cost, label
+                            rows, np.int64(row), screen, group, work.costs, cost, label
                         )
             uppers[row] = upper - odometers[label] * DOWN
-            moved[n_moved], sources[n_moved] = row, labels[row]
-            n_moved += labels[row] != label
-            labels[row] = label
+            if labels[row] != label:
+                moved[n_moved], sources[n_moved], labels[row] = row, labels[row], label
+                n_moved += 1
     return n_moved, searched

@@ -7,7 +7,17 @@ import numpy as np
 from dkmeans.kernels.centers import Centers, Screen
 from dkmeans.kernels.direct import STRIP, squared_distance, strip_costs
 from dkmeans.kernels.jit import frozen, helper, kernel
-from dkmeans.kernels.screen import LOWER, PANEL, SECOND, TILE, UPPER, load_tile, scan_tile
+from dkmeans.kernels.screen import (
+    LOWER,
+    PANEL,
+    SECOND,
+    TILE,
+    UPPER,
+    load_tile,
+    lowest_bit,
+    not_above,
+    scan_tile,
+)
 from dkmeans.kernels.vectors import LANES
 
 CHUNK = 4096
@@ -24,7 +34,7 @@ class Workspace(NamedTuple):
 
     @classmethod
     def for_width(cls, width: int) -> "Workspace":
-        floats = np.empty((width + LANES + 3) * TILE + 16, np.float32)
+        floats = np.empty((width + LANES + 3) * TILE + 80, np.float32)
         floats = floats[-floats.ctypes.data % 64 // 4 :]  # A vector within one cache line.
         return cls(
             picks=np.zeros(CHUNK + 2 * TILE, np.int32),
@@ -63,6 +73,18 @@ def screen_tile(rows: np.ndarray, first: int, screen: Screen, group: int, work: 
         first + TILE,
         ahead,
     )
+
+
+@helper
+def undecided(bounds: np.ndarray) -> np.uint64:
+    """A bit for each lane whose best center is not proven to be strictly the nearest."""
+    return not_above(bounds, SECOND * TILE, bounds, UPPER * TILE, np.float32(0))
+
+
+@helper
+def first_lanes(count: int) -> np.uint64:
+    """A bit for each lane of a tile that holds one of `count` rows."""
+    return ~np.uint64(0) >> np.uint64(64 - min(count, TILE))
 
 
 @helper
@@ -110,13 +132,19 @@ def _improve(
         for position in range(2 * TILE):
             picks[position] = min(first + position, len(rows) - 1)
         screen_tile(rows, zero, screen, zero, work)
-        for lane in range(min(TILE, len(rows) - first)):
-            row = np.uint64(first + lane)
-            if np.float64(bounds[LOWER, lane]) ** 2 > costs[row]:
-                continue
-            label = np.int64(slots[lane])
-            if not bounds[UPPER, lane] < bounds[SECOND, lane]:
-                label = decide(rows, first + lane, screen, zero, work.costs, np.inf, label)[1]
+        size, hopeful = min(TILE, len(rows) - first), np.uint64(0)
+        for lane in range(size):
+            beaten = np.float64(bounds[LOWER, lane]) ** 2 > costs[np.uint64(first + lane)]
+            hopeful |= np.uint64(not beaten) << np.uint64(lane)
+        doubtful = hopeful & undecided(bounds)
+        while doubtful:
+            lane = lowest_bit(doubtful)
+            doubtful &= doubtful - np.uint64(1)
+            slots[lane] = decide(rows, first + lane, screen, zero, work.costs, np.inf, zero)[1]
+        while hopeful:
+            lane = lowest_bit(hopeful)
+            hopeful &= hopeful - np.uint64(1)
+            row, label = np.uint64(first + lane), slots[np.uint64(lane)]
             cost = squared_distance(rows, row, points, label)
             if cost < costs[row]:
                 costs[row], labels[row] = cost, first_id + label

@@ -60,7 +60,7 @@ def test_pruning_never_changes_a_label(groups, **drawn):
             [0, 0.3**step, 1], (len(centers), 1), p=[0.5, 0.48, 0.02]
         )
         drift, centers = np.linalg.norm(moved - centers, axis=1), moved
-        bounds.retry_below = np.inf if step % 4 else bounds.retry_below
+        bounds.retry_below = 1e300 if step != 3 else 0
 
 
 @pytest.mark.parametrize(("k", "grouped"), [(8, False), (400, True)])
@@ -69,6 +69,7 @@ def test_rows_whose_bounds_hold_are_not_even_looked_at(k, grouped):
     centers = Centers(rows[:k], group_centers(rows[:k]))
     bounds = Bounds.unknown(len(rows), centers)
     bounds.relabel(rows, centers, None)
+    bounds.retry_below = 1
     bounds.relabel(rows, centers, np.zeros(k))
     assert bounds.grouped == grouped
     moves = bounds.relabel(rows[::-1].copy(), centers, np.full(k, 1e-4))

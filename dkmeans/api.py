@@ -5,12 +5,12 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError, suggestion
 from dkmeans.estimator.arguments import Arguments
 from dkmeans.estimator.comparison import Sweep
 from dkmeans.estimator.inputs import as_input, paths_of
 from dkmeans.estimator.kmeans import KMeans, Path
+from dkmeans.estimator.runtime import current_runtime
 from dkmeans.estimator.voice import voiced
 from dkmeans.io.table import Table, open_table
 from dkmeans.job import sweeping
@@ -81,7 +81,7 @@ def sweep(
     if parsed.start is not None:
         raise InputError("Starting centers suit one k only. Give a sweep a seeding method as init.")
     with voiced(arguments.get("verbose", 0)):
-        runtime = Runtime.current()
+        runtime = current_runtime()
         result = sweeping.sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
     models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
     for outcome in summary["results"]:

@@ -12,10 +12,13 @@ from itertools import pairwise
 import numpy as np
 
 from dkmeans.algorithms.rows import Picked
+from dkmeans.algorithms.scores import SAMPLE_ROWS
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import Euclidean
 
 CLEAR_BEND = 1.5
+FEWEST_ROWS = 5
+"""With fewer rows to a cluster, the curve bends by chance."""
 BORDER = 0.4
 """A row is on a border when it is this far along the way from its center to another."""
 CROWDED = 0.2
@@ -37,7 +40,7 @@ def suggest(
     bends = {
         k: slopes[i] / max(*slopes[i + 1 : i + 3], 1e-3)
         for i, k in enumerate(ks[1:-1])
-        if k in asked
+        if k in asked and len(rows) >= min(FEWEST_ROWS * k, SAMPLE_ROWS)
     }
     for k in sorted(bends, key=lambda k: -bends[k]):
         if bends[k] < CLEAR_BEND:

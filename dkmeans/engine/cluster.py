@@ -27,7 +27,7 @@ from dkmeans.engine.runner import Pass, T, is_delayed
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import Job, end_job, open_jobs
 from dkmeans.engine.survey import Inspection
-from dkmeans.engine.watch import Watch
+from dkmeans.engine.watch import Stranded, Watch
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Stage
 from dkmeans.version import __version__
@@ -101,7 +101,7 @@ class ClusterRunner:
             results = self._compute("read", graph, "read")
         except InputError:
             for future in self._running:  # Name the first fault in the input, not the fastest.
-                self._watch.gather([future], [], None)
+                self._watch.gather([future], {}, None)
             raise
         self._owners = [worker for worker, some in results for one in some for _ in one.counts]
         return [one for _, some in results for one in some]
@@ -192,7 +192,8 @@ class ClusterRunner:
         build: Callable[[str], tuple[Graph, dict[Any, str], Graph, list[Any]]],
         stage: Stage | None,
     ) -> list[Any]:
-        for _ in range(ATTEMPTS):
+        failures = 0
+        while failures < ATTEMPTS:
             name = f"dkmeans_{label}-{self._job.token[:24]}{next(self._serial):08x}"
             steps, homes, rest, wanted = build(name)
             steering = {"workers": homes.get, "allow_other_workers": True} if homes else None
@@ -201,8 +202,12 @@ class ClusterRunner:
             with _large_graphs_allowed():
                 self._running = self._client.get(graph, wanted, sync=False)
             try:
-                results = self._watch.gather(self._running, self._running, stage)
+                results = self._watch.gather(self._running, homes, stage)
+            except Stranded:
+                self._client.cancel(self._running)
+                continue
             except (KilledWorker, CancelledError):
+                failures += 1
                 self._watch.workers()
                 if failed := [p for p in self._pieces if getattr(p, "status", None) == "error"]:
                     self._client.retry(failed)

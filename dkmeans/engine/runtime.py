@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,19 +26,6 @@ class Runtime:
     threads: int | None = None
     worker_wait: float = 120.0
     """Seconds to wait when a cluster has no worker left."""
-
-    @classmethod
-    def current(cls) -> Runtime:
-        """The current `distributed.Client` if there is one, otherwise local threads."""
-        if "distributed" not in sys.modules:
-            return cls()
-        from distributed import Client
-
-        try:
-            client = Client.current()
-        except ValueError:
-            return cls()
-        return cls(client if client.status == "running" and not client.asynchronous else None)
 
     def local_threads(self) -> int:
         """One a core, or fewer when each would need more memory than there is."""

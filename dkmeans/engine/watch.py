@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures as local
 from typing import Any
 
@@ -10,6 +10,13 @@ from distributed import Client, Future
 
 from dkmeans.errors import JobError
 from dkmeans.events import Notice, Progress, Stage, emit
+
+
+class Stranded(Exception):
+    """Tasks wait for a worker that is gone.
+
+    Dask moves a steered task when its worker dies, but not if the cluster was empty at that moment.
+    """
 
 
 class Watch:
@@ -51,18 +58,28 @@ class Watch:
         return bool(self._threads)
 
     def gather(
-        self, futures: Sequence[Future], counted: Sequence[Future], stage: Stage | None
+        self, futures: Sequence[Future], homes: Mapping[Any, str], stage: Stage | None
     ) -> Any:
-        """The results of `futures`, with the progress of `counted` reported on the way."""
+        """The results of `futures`, which need tasks that are steered to `homes`."""
         outcome = _in_background(lambda: self._client.gather(list(futures)))
+        judged, idle_looks = self._checked, 0
         while not local.wait([outcome], timeout=0.1).done:
-            self._look()
+            if self._look() and judged != self._checked:
+                judged, idle_looks = self._checked, idle_looks + 1 if self._stranded(homes) else 0
+                if idle_looks > 1:
+                    raise Stranded
             if stage:
-                emit(Progress(stage, sum(future.done() for future in counted), len(counted)))
+                emit(Progress(stage, sum(future.done() for future in futures), len(futures)))
         results = outcome.result()
         if stage:
-            emit(Progress(stage, len(counted), len(counted)))
+            emit(Progress(stage, len(futures), len(futures)))
         return results
+
+    def _stranded(self, homes: Mapping[Any, str]) -> bool:
+        if set(homes.values()) <= self._threads.keys():
+            return False
+        running = self.briefly(self._client.processing) or {}
+        return not any(key in homes for keys in running.values() for key in keys)
 
     def briefly(self, call: Callable[[], Any], seconds: float = 5) -> Any:
         """Do housekeeping that is not worth a failure, nor a long wait for a silent worker."""

@@ -20,6 +20,7 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.estimator.arguments import Arguments, estimator_arguments
 from dkmeans.estimator.inputs import Input, as_input
+from dkmeans.estimator.runtime import current_runtime
 from dkmeans.estimator.voice import voiced
 from dkmeans.job import fitting, predicting, saving, updating
 from dkmeans.job.storage import Location
@@ -159,7 +160,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the clusters. A weight of 3 counts as the row three times."""
-        rows, runtime = as_input(X, sample_weight), Runtime.current()
+        rows, runtime = as_input(X, sample_weight), current_runtime()
         parameters = self.get_params(deep=False)
         if isinstance(self.init, KMeans):
             parameters["init"] = self.init._fitted()
@@ -194,7 +195,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             return self.fit(X, y, sample_weight)
         rows = as_input(X, sample_weight, self._model)
         with voiced():
-            self._adopt(updating.update(self._model, rows.source, Runtime.current()))
+            self._adopt(updating.update(self._model, rows.source, current_runtime()))
         self.__dict__.pop("summary_", None)
         self.labels_ = self._label(rows)
         return self
@@ -224,7 +225,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """The negated inertia of X, so that higher is better."""
         model = self._fitted()
         rows = as_input(X, sample_weight, model)
-        runtime = Runtime.current() if rows.lazily else Runtime()
+        runtime = current_runtime() if rows.lazily else Runtime()
         return -predicting.predict(model, rows.source, runtime)["inertia"]
 
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
@@ -246,7 +247,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         inputs = [file.url for file in rows.table.files] if rows.table else []
         with voiced():
             saving.save_labels(
-                model, rows.source, Runtime.current(), place, format, overwrite, inputs
+                model, rows.source, current_runtime(), place, format, overwrite, inputs
             )
 
     def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:

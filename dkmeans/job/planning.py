@@ -57,6 +57,7 @@ class Plan:
 
     def lines(self) -> list[str]:
         free = "" if self.scratch_free is None else f" ({_size(self.scratch_free)} free)"
+        who = "The process" if self.processes == 1 else f"Each of {self.processes} workers"
         verdicts = {
             "memory": "The rows stay in memory.",
             "scratch": f"About {_size(self.scratch_bytes)} go to the scratch disk{free}.",
@@ -66,7 +67,7 @@ class Plan:
         return [
             f"About {self.n_rows:,} rows: {_size(self.rows_bytes)} decoded, and "
             f"{_size(self.state_bytes)} of labels and bounds.",
-            f"{self.processes} process(es), each needing {_size(self.working_bytes)} to work, "
+            f"{who} needs {_size(self.working_bytes)} to work, "
             f"of {_size(self.memory_limit)} allowed.",
             verdicts[self.storage] if self.possible else self._refusal(),
         ]

@@ -20,6 +20,10 @@ def test_the_published_elbow_is_found(shared_data, name, scale):
     assert result.suggested_k == 3
 
 
+def test_a_chance_bend_among_a_handful_of_rows_is_not_suggested(shared_data):
+    assert sweep(shared_data / "examples" / "height_weight.csv", range(1, 7)).suggested_k == 3
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 10])
 @pytest.mark.parametrize("kind", ["random", "standard_normal"])
 def test_noise_shows_no_clear_clusters(kind, width):

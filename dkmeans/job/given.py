@@ -69,7 +69,7 @@ def load_start(
             f"--init is {init!r}, which is neither a method nor an existing model or table."
             + (suggestion(init, SEEDING_METHODS) or f" Methods: {', '.join(SEEDING_METHODS)}.")
         )
-    if (place / "model.json").is_file() or _looks_like_json(place):
+    if _looks_like_json(place if place.is_file() else place / "model.json"):
         return load_model(place, function)
     from dkmeans.io.centers import read_centers
 

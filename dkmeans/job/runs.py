@@ -41,6 +41,8 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
         checkpoints = delivery.checkpoint_file()
         summary = delivery.finished(None if start is None else settings.init)
         if summary is not None:
+            if checkpoints:  # left by a job that was killed just after it had published
+                checkpoints.remove()
             return summary
         resume = checkpoints.load() if checkpoints and request.output.resume else None
         runtime = delivery.connect(given.function_name(settings.metric))

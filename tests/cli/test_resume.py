@@ -179,3 +179,18 @@ def test_a_full_disk_is_a_clear_error_and_leaves_no_result(reference):
     done = subprocess.run([*small_disk, script, "sh", *command], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (1, "")
     assert "is full" in done.stderr.splitlines()[-1]
+
+
+def test_the_config_and_checkpoint_of_the_first_release_still_open(rows):
+    stored = Path(__file__).with_name("stored")
+    command = ("fit", "--config", stored / "config.toml", "--json")
+    with at_first_iteration(press_control_c):
+        assert dkmeans(*command).status == 130
+    # Only the input's path and stamp are those of today.
+    checkpoint = json.loads((stored / "checkpoint.json").read_text())
+    checkpoint["job"]["files"] = json.loads(CHECKPOINT.read_text())["job"]["files"]
+    CHECKPOINT.write_text(json.dumps(checkpoint))
+    summary = dkmeans(*command).json
+    begun = checkpoint["state"]["current"]["history"]
+    assert summary["history"][0] == begun[1]
+    assert summary["inertia"] < begun[1]

@@ -65,6 +65,9 @@ WORKLOADS = {
 }
 
 
+MAIN = "pixels", "table", "manyk", "embed"
+
+
 def cost(rows, centers):
     """The sum of squared distances to the nearest center, in float64, by NumPy alone."""
     centers, total = np.asarray(centers, np.float64), 0.0

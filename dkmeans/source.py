@@ -59,6 +59,19 @@ class Piece(Protocol):
         """Say where the piece's `row` (from 0) is, such as "a.csv, line 7", if it has a place."""
 
 
+class HeldPiece:
+    """A piece that carries its rows with it, and so is not small when pickled."""
+
+    def batch(self) -> Batch:
+        raise NotImplementedError
+
+    def read(self) -> Iterator[Batch]:
+        return batches_of(self.batch())
+
+    def locate(self, row: int) -> None:
+        return None
+
+
 @dataclass(frozen=True)
 class Source:
     """A table whose rows have not been read yet."""

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError, JobError
-from dkmeans.source import Batch, Piece, batches_of
+from dkmeans.source import Batch, HeldPiece, Piece
 
 RETRY_DELAYS = (0.1, 0.5, 2.0, 5.0, 15.0)
 
@@ -39,17 +38,14 @@ class View:
 
 
 @dataclass(frozen=True)
-class Ready:
+class Ready(HeldPiece):
     """A piece whose rows Dask computed and holds."""
 
-    batch: Batch
+    rows: Batch
     nbytes = 0
 
-    def read(self) -> Iterator[Batch]:
-        return batches_of(self.batch)
-
-    def locate(self, row: int) -> None:
-        return None
+    def batch(self) -> Batch:
+        return self.rows
 
 
 class Reader:
@@ -128,9 +124,10 @@ class Block:
     ) -> None:
         self._store, self._lens, self._places = store, lens, places
         self._reader, self._keep = reader, keep
+        self._seen: dict[int, Rows] = {}
         self.place = places[-1]
 
-    @cached_property
+    @property
     def rows(self) -> Rows:
         return self.at_depth(len(self._lens.views))
 
@@ -144,6 +141,11 @@ class Block:
 
     def at_depth(self, depth: int) -> Rows:
         """The rows after only the first `depth` views."""
+        if depth not in self._seen:
+            self._seen[depth] = self._fetch(depth)
+        return self._seen[depth]
+
+    def _fetch(self, depth: int) -> Rows:
         name = self._lens.views[depth - 1].name if depth else "source"
         key = name, (self.place.piece, self.place.batch)
         if (rows := self._store.rows(key)) is not None:

@@ -30,6 +30,7 @@ from dkmeans.engine.survey import Inspection
 from dkmeans.engine.watch import Stranded, Watch
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Stage
+from dkmeans.source import HeldPiece
 from dkmeans.version import __version__
 
 FAN_IN = 8
@@ -76,7 +77,7 @@ class ClusterRunner:
         self._watch.briefly(self._clear_abandoned_jobs)
         self._row_bytes = 8 * len(inspect.columns)
         self._pieces = list(pieces)
-        if hasattr(pieces[0], "batch"):  # The client's own rows are sent once, not with each pass.
+        if isinstance(pieces[0], HeldPiece):  # The client's rows are sent once, not with each pass.
             self._pieces = [dask.delayed(piece.batch(), traverse=False) for piece in self._pieces]
         if is_delayed(self._pieces[0]):
             with _large_graphs_allowed():

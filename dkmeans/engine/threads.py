@@ -1,7 +1,7 @@
 """Run passes on the threads of this process, through Dask's threaded scheduler."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
@@ -13,21 +13,18 @@ from dkmeans.engine.store import Store
 from dkmeans.engine.survey import Inspection
 from dkmeans.errors import InputError
 from dkmeans.events import Progress, Stage, emit
-from dkmeans.source import Batch, batches_of
+from dkmeans.source import Batch, HeldPiece
 
 
 @dataclass(frozen=True)
-class _Recomputed:
+class _Recomputed(HeldPiece):
     """A chunk of a Dask collection, for when the store had no room for it."""
 
     delayed: Any
     nbytes = 0
 
-    def read(self) -> Iterator[Batch]:
-        return batches_of(self.delayed.compute(scheduler="synchronous"))
-
-    def locate(self, row: int) -> None:
-        return None
+    def batch(self) -> Batch:
+        return self.delayed.compute(scheduler="synchronous")
 
 
 class ThreadRunner:

@@ -1,13 +1,13 @@
 """Arrays that are already in memory, as a source."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, Source
+from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, HeldPiece, Source
 
 _LEAST_PIECE_BYTES = 2**19
 
@@ -28,7 +28,7 @@ def dense(values: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class MemoryPiece:
+class MemoryPiece(HeldPiece):
     """A slice of rows. It is converted by the thread that reads it, and copied only if need be."""
 
     rows: Any
@@ -38,12 +38,6 @@ class MemoryPiece:
 
     def batch(self) -> Batch:
         return Batch(self.convert(self.rows), self.weights)
-
-    def read(self) -> Iterator[Batch]:
-        yield self.batch()
-
-    def locate(self, row: int) -> None:
-        return None
 
 
 def piece_rows(n_rows: int, row_bytes: int) -> int:

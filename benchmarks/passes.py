@@ -1,0 +1,243 @@
+"""What one pass costs, and how that grows: with the shape, the rows, the workers and the blocks."""
+
+import argparse
+import os
+import statistics
+import tempfile
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.timing import alternate, heading, python, row, timed
+from benchmarks.workloads import FOLDER, WORKLOADS
+from dkmeans import KMeans
+from dkmeans.algorithms.assignment import assign, reassign
+from dkmeans.algorithms.problem import Deadline, Problem
+from dkmeans.engine.dataset import open_dataset
+from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.survey import Inspection
+from dkmeans.io.memory import array_source
+from dkmeans.io.table import open_table
+from dkmeans.kernels.pruning import Bounds
+from dkmeans.metrics import Euclidean
+from dkmeans.settings import ReadSettings
+from dkmeans.source import Batch
+
+TINY_SCRIPT = """
+import sys, pandas as pd
+from sklearn.cluster import KMeans
+table = pd.read_csv(sys.argv[1])
+model = KMeans(3, random_state=0).fit(table)
+print(model.cluster_centers_)
+pd.DataFrame({"cluster": model.labels_}).to_parquet(sys.argv[2])
+"""
+
+
+@contextmanager
+def full_passes(source, centers, runtime):
+    """A call that runs one pass in which no bound holds, on cached blocks."""
+    with open_dataset(source, Inspection(source.columns, "error"), runtime) as data:
+        with data.state() as state:
+            latest = assign(Problem(data, Euclidean(), "mean", Deadline()), [centers], [state])
+
+            def one_pass():
+                # The last center jumps between two distant places, which voids every bound.
+                target = centers.copy()
+                target[-1] = 1e4 if latest[0].centers[-1, 0] < 0 else -1e4
+                latest[:] = reassign(latest, [target])
+
+            one_pass()
+            yield one_pass
+
+
+def without_pruning():
+    relabel = Bounds.relabel
+    return mock.patch.object(Bounds, "relabel", lambda self, *both: relabel(self, *both[:2], None))
+
+
+def kernel():
+    from threadpoolctl import threadpool_limits
+
+    heading(
+        "A full pass on all cores",
+        "workload",
+        "ms",
+        "GFLOP/s",
+        "of float32 matmul",
+        "BLAS tiles, ms",
+    )
+    square = np.ones((3000, 3000), np.float32)
+    for name in "table", "manyk", "embed":
+        rows, k = WORKLOADS[name].rows(), WORKLOADS[name].k
+        with full_passes(array_source(rows), rows[:k].astype(float), Runtime()) as one_pass:
+            with without_pruning():
+                seconds, _ = alternate({"ours": one_pass, "matmul": lambda: square @ square}, 7)
+        with threadpool_limits(1):
+            tiles, _ = alternate({"tiles": partial(blas_tiles, rows, rows[:k])})
+        rate, peak = 2e-9 * rows.size * k / seconds["ours"], 54 / seconds["matmul"]
+        share = f"{rate / peak:.0%} of {peak:.0f}"
+        row(
+            name,
+            f"{seconds['ours'] * 1e3:.0f}",
+            f"{rate:.0f}",
+            share,
+            f"{tiles['tiles'] * 1e3:.0f}",
+        )
+
+
+def blas_tiles(rows, centers):
+    """The alternative to the fused kernel: cache-sized matrix products, then only the best."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    scaled, norms, step = -2 * centers.T.copy(), (centers**2).sum(1), 2**17 // len(centers)
+
+    def search(part):
+        return [(part[i : i + step] @ scaled + norms).argmin(1) for i in range(0, len(part), step)]
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(search, np.array_split(rows, os.cpu_count())))
+
+
+def noise():
+    heading("50 iterations on uniform noise", "columns", "k", "pruning, s", "none, s", "ratio")
+    for width, k in (32, 128), (64, 512):
+        rows = replace(WORKLOADS["noise"], width=width).rows(2**25 // k * 4)
+        model = KMeans(k, init=rows[:k], tol=0, max_iter=50)
+        calls = {"on": partial(model.fit, rows), "off": without_pruning()(partial(model.fit, rows))}
+        seconds, _ = alternate(calls)
+        row(
+            width,
+            k,
+            f"{seconds['on']:.2f}",
+            f"{seconds['off']:.2f}",
+            f"{seconds['on'] / seconds['off']:.2f}",
+        )
+
+
+def growth():
+    heading("A full pass with ten times the rows of table", "rows", "ms", "ratio")
+    rows = WORKLOADS["table"].rows(10_000_000)
+    centers, sizes = rows[:64], (1_000_000, 10_000_000)
+    with full_passes(array_source(rows[: sizes[0]]), centers, Runtime()) as small:
+        with full_passes(array_source(rows), centers, Runtime()) as large:
+            seconds, _ = alternate(dict(zip(sizes, (small, large), strict=True)), 9)
+    for size in sizes:
+        row(f"{size:,}", f"{seconds[size] * 1e3:.0f}", f"{seconds[size] / seconds[sizes[0]]:.1f}x")
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A piece that a worker makes up by itself."""
+
+    seed: int
+    n_rows: int
+    nbytes = 1
+
+    def read(self):
+        yield Batch(np.random.default_rng(self.seed).random((self.n_rows, 32)))
+
+
+@contextmanager
+def local_cluster(count):
+    from distributed import Client
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(n_workers=count, threads_per_worker=1, **options) as client:
+        yield Runtime(client)
+
+
+def workers():
+    heading(
+        "A full pass, 32 columns and k = 64",
+        "rows",
+        "blocks",
+        "1 worker, ms",
+        "2 workers, ms",
+        "ratio",
+    )
+    table = open_table([str(WORKLOADS["table"].files())], ReadSettings()).source
+    centers = WORKLOADS["table"].rows(64)
+    sources = {(2_000_000, len(table.pieces)): table}
+    for n_rows, count in (128, 2), (2_000_000, 4000), (20_000_000, 160):
+        sources[n_rows, count] = replace(
+            table, pieces=[Noise(i, n_rows // count) for i in range(count)]
+        )
+    with local_cluster(1) as one, local_cluster(2) as two:
+        for (n_rows, count), source in sorted(sources.items()):
+            with full_passes(source, centers, one) as a, full_passes(source, centers, two) as b:
+                seconds, _ = alternate({1: a, 2: b}, 15)
+            cells = (f"{seconds[n] * 1e3:.0f}" for n in (1, 2))
+            row(f"{n_rows:,}", f"{count:,}", *cells, f"{seconds[1] / seconds[2]:.2f}x")
+
+
+def cosine():
+    heading("Seconds for 20 iterations", "workload", "euclidean", "cosine", "ratio")
+    for name in "table", "embed":
+        rows, k = WORKLOADS[name].rows(), WORKLOADS[name].k
+        spent = {"euclidean": [], "cosine": []}
+        for metric in list(spent) * 3:
+            model = KMeans(k, metric=metric, init=rows[:k], tol=0, max_iter=20).fit(rows)
+            spent[metric].append(model.summary_["seconds"]["iterate"])
+        plain, spherical = map(statistics.median, spent.values())
+        row(name, f"{plain:.2f}", f"{spherical:.2f}", f"{spherical / plain:.2f}")
+
+
+def sweep():
+    heading("The whole command on table", "fit -k 30, s", "sweep -k 2..30, s", "ratio")
+    rest = WORKLOADS["table"].files(), "-o", FOLDER / "result", "--overwrite"
+    calls = {
+        k: partial(python, "-m", "dkmeans", command, "-k", k, *rest)
+        for command, k in (("fit", "30"), ("sweep", "2..30"))
+    }
+    one, many = alternate(calls)[0].values()
+    row(f"{one:.2f}", f"{many:.2f}", f"{many / one:.1f}")
+
+
+def start():
+    heading(
+        "20 rows, the whole process", "dkmeans, s", "pandas and scikit-learn, s", "first run, s"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        file, out = Path(folder, "rows.csv"), Path(folder, "result")
+        np.savetxt(file, WORKLOADS["pixels"].rows(20), delimiter=",", header="a,b,c", comments="")
+        ours = partial(
+            python, "-m", "dkmeans", "fit", file, "-k", 3, "-o", out, "--overwrite", "--no-report"
+        )
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(Path(folder, "cache"))):
+            cold, _ = timed(ours)
+            theirs = partial(python, "-c", TINY_SCRIPT, file, Path(folder, "labels.parquet"))
+            seconds, _ = alternate({"ours": ours, "theirs": theirs}, 7)
+    row(f"{seconds['ours']:.2f}", f"{seconds['theirs']:.2f}", f"{cold:.1f}")
+
+
+def many_centers():
+    import resource
+
+    heading(
+        "Defaults on 1,000,000 rows of 16 columns",
+        "k",
+        "seconds",
+        "refinement",
+        "peak memory so far, MB",
+    )
+    rows = WORKLOADS["manyk"].rows()
+    KMeans(512, max_iter=5).fit(rows[:50_000])
+    for k in 2, 16, 256, 4096, 16384:
+        seconds = KMeans(k).fit(rows).summary_["seconds"]
+        total, peak = sum(seconds.values()), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        row(f"{k:,}", f"{total:.1f}", f"{seconds['refine'] / total:.0%}", f"{peak / 1e3:.0f}")
+
+
+MEASURES = {
+    f.__name__: f for f in (many_centers, kernel, noise, growth, workers, cosine, sweep, start)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--measures", nargs="+", choices=MEASURES, default=list(MEASURES))
+    for measure in parser.parse_args().measures:
+        MEASURES[measure]()

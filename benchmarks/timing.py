@@ -1,0 +1,45 @@
+"""Alternating runs, and their figures as Markdown."""
+
+import statistics
+import subprocess
+import sys
+import time
+
+SLOW = 45
+"""A tool that takes more seconds than this is run once."""
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def python(*arguments):
+    """Run a Python process of its own, and return what it printed."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def alternate(calls, rounds=3):
+    """Each call's median time and last result. They take turns, as a machine's speed drifts."""
+    times, results = {name: [] for name in calls}, {}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if not times[name] or times[name][0] < SLOW:
+                seconds, results[name] = timed(call)
+                times[name].append(seconds)
+    return {name: statistics.median(own) for name, own in times.items()}, results
+
+
+def heading(title, *columns):
+    print(f"\n{title}\n")
+    row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,109 @@
+import errno
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from dkmeans import InputError, JobError
+from dkmeans.engine import blocks, dataset, scratch
+from dkmeans.engine.placement import rebalance, split_evenly
+from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.store import Store
+from dkmeans.engine.survey import Rows
+from dkmeans.io.memory import array_source
+from dkmeans.job.fitting import fit
+from dkmeans.job.planning import plan
+from dkmeans.settings import FitSettings
+from dkmeans.source import Batch
+from tests.oracles import blobs
+
+ROWS = blobs(9000, 5, 6)
+SETTINGS = FitSettings(k=8, scale="zscore", refine=False)
+
+
+@dataclass
+class Stream:
+    """One piece of nine batches that counts its readings, and fails as it is told."""
+
+    faults: list = field(default_factory=list)
+    readings: int = 0
+    nbytes = ROWS.nbytes
+
+    def read(self):
+        self.readings += 1
+        for number, part in enumerate(np.split(ROWS, 9)):
+            if number == 4 and self.faults:
+                raise self.faults.pop()
+            yield Batch(part)
+
+
+def fitted(piece, **runtime):
+    return fit(replace(array_source(ROWS), pieces=[piece]), SETTINGS, Runtime(**runtime))
+
+
+@pytest.fixture
+def no_memory(monkeypatch):
+    monkeypatch.setattr(dataset, "memory_ceilings", lambda limit: (0, 0))
+
+
+def test_rows_on_the_scratch_disk_are_read_once_and_leave_nothing(tmp_path, request):
+    expected, piece = fitted(Stream()).model.to_json(), Stream()
+    request.getfixturevalue("no_memory")
+    assert fitted(piece, scratch=str(tmp_path)).model.to_json() == expected
+    assert piece.readings == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_scratch_room_the_source_is_read_again_and_that_is_said(monkeypatch, request):
+    expected, piece = fitted(Stream()).model.to_json(), Stream()
+    request.getfixturevalue("no_memory")
+    monkeypatch.setattr(scratch, "usable_space", lambda folder: 0)
+    result = fitted(piece)
+    assert result.model.to_json() == expected
+    assert "read again on every pass" in result.summary["notices"][0]["message"]
+    assert result.summary["n_iter"] < piece.readings < result.summary["n_iter"] + 30
+
+
+def test_a_passing_read_error_is_retried_and_a_lasting_one_reported(monkeypatch):
+    monkeypatch.setattr(blocks, "RETRY_DELAYS", (0, 0))
+    fault = OSError(errno.EIO, "the line dropped")
+    assert fitted(Stream([fault] * 2)).model.to_json() == fitted(Stream()).model.to_json()
+    with pytest.raises(JobError, match="3 times in a row.*the line dropped"):
+        fitted(Stream([fault] * 3))
+
+
+def test_values_come_back_from_disk_whole_and_their_room_is_used_again(tmp_path):
+    store = Store((0, 0), str(tmp_path))
+    store.keep_rows(("source", 0), Rows(ROWS, kept=pa.table({"id": ["007"] * 9000})))
+    back = store.rows(("source", 0))
+    assert np.array_equal(back.values, ROWS)
+    assert back.kept["id"][8999].as_py() == "007"
+    store.keep_state(("labels", 0), np.zeros(5000))
+    for _ in range(3):
+        state = store.take_state(("labels", 0))
+        assert store.take_state(("labels", 0)) is None
+        state += 1
+        store.keep_state(("labels", 0), state)
+    assert store.take_state(("labels", 0)).tolist() == [3] * 5000
+    store.close()
+
+
+def test_an_impossible_plan_is_refused_with_its_numbers_before_any_reading():
+    piece = Stream()
+    with pytest.raises(InputError, match=r"needs about 2\d\d\.\d MB .* limit is 50.0 MB"):
+        fitted(piece, memory_limit=50 * 10**6)
+    assert piece.readings == 0
+    with pytest.raises(InputError, match="the limit is 67,108,864"):
+        plan(array_source(ROWS), 10**9, None, Runtime())
+
+
+def test_blocks_move_only_from_workers_that_are_gone_or_overloaded():
+    assert rebalance(list("aabb"), [1] * 4, {"a": 1, "b": 1}, 1) == list("aabb")
+    assert rebalance(list("aabbcc"), [1] * 6, {"a": 1, "b": 1}, 1) == list("aabbab")
+    assert rebalance(list("aaaaaa"), [1] * 6, {"a": 1, "b": 2}, 1) == list("aabbbb")
+
+
+def test_an_even_split_keeps_the_order_and_every_item():
+    assert split_evenly([5, 1, 1, 1, 1, 1], 2) == [range(1), range(1, 6)]
+    assert split_evenly([3], 4) == [range(1)]

@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pytest
+
+from dkmeans import InputError, KMeans, load
+from tests.oracles import blobs
+
+ROWS = blobs(100, 2, 3)
+
+
+@pytest.fixture
+def file(tmp_path):
+    KMeans(3, scale="minmax", column_weights=[1, 3]).fit(ROWS).save(tmp_path / "model.json")
+    return tmp_path / "model.json"
+
+
+def test_a_model_is_stored_and_loaded_to_the_bit(file):
+    model = load(file.parent)
+    assert model.score(ROWS) == -model.inertia_
+    model.save(file.with_name("again.json"))
+    assert file.with_name("again.json").read_text() == file.read_text()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"centers": [[1, 2]]},
+        {"centers": [[1, 2], [3, None], [5, 6]]},
+        {"centers": "many"},
+        {"columns": [1, 2]},
+        {"scaling": {"offsets": [0, 0], "factors": [1, -1]}},
+        {"scaling": None},
+        {"settings": []},
+        {"settings": {"k": 3, "scale": "odd"}},
+        {"format_version": "1"},
+        {"counts": [1e999, 1, 1]},
+    ],
+)
+def test_a_damaged_model_is_refused_by_name(file, damage):
+    file.write_text(json.dumps(json.loads(file.read_text()) | damage))
+    with pytest.raises(InputError, match=r"model\.json is damaged"):
+        load(file)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "[]", "{}", '{"format_version": 1, "cen', pytest.param("[" * 10**5, id="deep")]
+)
+def test_what_is_no_model_is_refused(file, text):
+    file.write_text(text)
+    with pytest.raises(InputError, match="not a (dkmeans )?model"):
+        load(file)
+
+
+def test_a_newer_format_asks_for_an_upgrade(file):
+    file.write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        load(file)
+
+
+def test_nothing_that_a_model_names_is_imported(file, tmp_path, monkeypatch):
+    (tmp_path / "named_by_model.py").write_text("raise SystemExit('imported')")
+    monkeypatch.syspath_prepend(tmp_path)
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"metric": "named_by_model:f"}))
+    with pytest.raises(InputError, match="never runs code"):
+        load(file)
+    model = load(file, metric=lambda rows, centers: np.abs(rows[:, None] - centers).sum(2))
+    assert model.fit(ROWS).inertia_ > 0

@@ -15,9 +15,9 @@ from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import Dataset
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.jit import frozen, weights_or_none
-from dkmeans.kernels.pruning import Bounds, Moves, group_centers
+from dkmeans.kernels.pruning import Bounds, Drift, Moves, group_centers
 from dkmeans.kernels.sums import FixedPoint, move_rows
-from dkmeans.kernels.tally import amount, tally
+from dkmeans.kernels.tally import amount, no_tally, tally
 from dkmeans.metrics import Metric
 
 
@@ -45,8 +45,8 @@ class Labeling:
         return labels
 
     def relabel(
-        self, block: Block, before: "Labeling | None", drift: np.ndarray | None
-    ) -> tuple[Bounds, Moves, np.ndarray | None]:
+        self, block: Block, before: "Labeling | None", drift: Drift | None
+    ) -> tuple[Bounds, Drift, Moves, np.ndarray | None]:
         """Also returns the rows' costs, when they had to be computed anyway."""
         bounds = before.take(block) if before else self._blank(block)
         return bounds, *self._search(block, bounds, drift)
@@ -55,7 +55,7 @@ class Labeling:
         return Bounds.unknown(len(block.values), self.centers)
 
     def _search(
-        self, block: Block, bounds: Bounds, drift: np.ndarray | None
+        self, block: Block, bounds: Bounds, drift: Drift | None
     ) -> tuple[Moves, np.ndarray | None]:
         if self.metric.per_square:
             return bounds.relabel(block.values, self.centers, drift), None
@@ -110,10 +110,11 @@ class _Step:
     after: Labeling
 
     @cached_property
-    def drift(self) -> np.ndarray | None:
+    def drift(self) -> Drift | None:
         if self.before is None:
             return None
-        return np.sqrt(squared_gaps(self.after.centers.points, self.before.centers.points))
+        old, new = self.before.centers, self.after.centers
+        return Drift(np.sqrt(squared_gaps(new.points, old.points)), new.grouping)
 
 
 @dataclass
@@ -163,9 +164,10 @@ def _changed(before: Assignment, step: _Step, change: _Change) -> Assignment:
         # A cluster's cost is its cost about its mean, plus its weight times the center's offset.
         offsets = squared_gaps(before.centers, before.means)
         offsets -= squared_gaps(step.after.centers.points, before.means)
-        saved = float((before.weights * offsets).sum()) + cost
+        offsets *= before.weights
+        saved = float(offsets.sum()) + cost
         cost, measured = before.cost - per_square * saved, before.measured_cost
-        added = max(0.0, -float((before.weights * offsets).min()))
+        added = max(0.0, -float(offsets.min()))
         if not cost > 1e-6 * max(measured, added):  # The subtraction has eaten too many digits.
             cost = measured = measure_cost(before.data, step.after)
     change.sums += before.sums
@@ -196,7 +198,7 @@ def _step_blocks(
     sums: FixedPoint, masses: FixedPoint, steps: Sequence[_Step], blocks: Iterator[Block]
 ) -> list[_Change]:
     counts = [len(step.after.centers) for step in steps]
-    changes = [_Change(sums.zeros(k), masses.zeros(k), tally(np.empty(0))) for k in counts]
+    changes = [_Change(sums.zeros(k), masses.zeros(k), no_tally()) for k in counts]
     for block in blocks:
         for step, change in zip(steps, changes, strict=True):
             bounds, moves, costs = step.after.relabel(block, step.before, step.drift)

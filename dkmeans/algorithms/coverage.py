@@ -12,7 +12,7 @@ from dkmeans.engine.dataset import Dataset, add_each
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import keys_below, uniforms
 from dkmeans.kernels.sums import FixedPoint
-from dkmeans.kernels.tally import amount, tally
+from dkmeans.kernels.tally import amount, no_tally, tally
 from dkmeans.metrics import Metric
 
 CERTAIN = 40
@@ -100,9 +100,7 @@ class Draw:
 
     def _from_block(self, block: Block) -> tuple[Picked, np.ndarray]:
         scores, place = self.scores(block) if self.scores else None, block.place
-        total = tally(
-            scores if scores is not None and self.total is None else np.empty(0), block.weights
-        )
+        total = no_tally() if scores is None or self.total else tally(scores, block.weights)
         randoms = uniforms(self.seed, place.n_rows, place.first_draw, block.weights)
         race = self.winners is not None
         positions, keys = keys_below(self._limit(total), randoms, scores, block.weights, race)

@@ -28,11 +28,12 @@ WORK = 2 * 10**10
 """Row-center-column steps that the iterations may add up to, if none were pruned."""
 ITERATIONS = 60, 1500
 """The least and the most iterations allowed, whatever they cost."""
-PATIENCE = 12
 POLISHING = 10**8
 """The same steps, for the moves of single rows that end the search on a small table."""
 NEIGHBORS = 6
-WORTHWHILE = 1e-4
+ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
+"""Failures in a row that end the search, and the least gain that is no failure. A sample's own
+error hides small gains."""
 ROUGHLY, WELL = Limits(12, min_gain=1e-3), Limits(50, min_gain=1e-4)
 
 
@@ -55,6 +56,7 @@ class Refiner:
             self.metric.per_square and not self.metric.embeds and problem.center == "mean"
         )
         self.polishes = summary.whole and least_squares
+        self.patience, self.worthwhile = ON_ALL_ROWS if summary.whole else ON_A_SAMPLE
         self.quiet, self.iterations = quiet, 0
 
     def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
@@ -69,7 +71,9 @@ class Refiner:
         largest = min(max(5, k // 10), (k + 1) // 2, n_points - k)
         step, failures, breath = largest, 0, 0
         while (
-            self.iterations < allowed and failures < effort * min(PATIENCE, 2 * k) and best.cost > 0
+            self.iterations < allowed
+            and failures < effort * min(self.patience, 2 * k)
+            and best.cost > 0
         ):
             if self.problem.deadline.passed():
                 break
@@ -79,7 +83,7 @@ class Refiner:
                 self._split(best, step, stream(seed, "breath", breath), failures), ROUGHLY
             )
             trial = self._settle(self._pruned(more, k), WELL)
-            if trial.cost < best.cost * (1 - WORTHWHILE):
+            if trial.cost < best.cost * (1 - self.worthwhile):
                 failures = 0
             else:
                 step, failures = step * 2 // 3 or min(largest, 5), failures + 1

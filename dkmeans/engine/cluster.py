@@ -4,6 +4,8 @@ A pass is one task for each worker thread, however many blocks there are. Each t
 the worker that has its blocks cached, but is a pure function that gives the same result anywhere.
 """
 
+import math
+import time
 import uuid
 import warnings
 from collections import defaultdict
@@ -68,12 +70,13 @@ class ClusterRunner:
         self._pieces: list[Any] = []
         self._owners: list[str] = []
         self._row_bytes = 8
+        self._even_out_at = math.inf
         self._workers: dict[str, int] = {}
         self._shares: dict[int, tuple[Any, list[_Share]]] = {}
         self._running: list[Future] = []
 
     def load(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
-        self._workers = self._watch.workers()
+        self._workers, started = self._watch.workers(), time.monotonic()
         self._watch.briefly(self._clear_abandoned_jobs)
         self._row_bytes = 8 * len(inspect.columns)
         self._pieces = list(pieces)
@@ -104,6 +107,8 @@ class ClusterRunner:
             for future in self._running:  # Name the first fault in the input, not the fastest.
                 self._watch.gather([future], {}, None)
             raise
+        # Moving blocks means reading them again, so an uneven load is borne until it has cost as much.
+        self._even_out_at = time.monotonic() + max(10, 2 * (time.monotonic() - started))
         self._owners = [worker for worker, some in results for one in some for _ in one.counts]
         return [one for _, some in results for one in some]
 
@@ -159,12 +164,11 @@ class ClusterRunner:
 
     def _shares_of(self, blocks: Sequence[Sequence[Place]]) -> list[_Share]:
         workers = self._watch.workers()
-        if workers != self._workers or not self._shares:
+        overdue = time.monotonic() > self._even_out_at
+        if workers != self._workers or overdue:
             sizes = [places[0].n_rows for places in blocks]
-            worthwhile = sum(sizes) * self._row_bytes > HELD_BYTES
-            slack = 1.0 if workers != self._workers else 1.25 if worthwhile else float("inf")
-            self._owners = rebalance(self._owners, sizes, workers, slack)
-            self._workers, self._shares = workers, {}
+            self._owners = rebalance(self._owners, sizes, workers, 1.25 if overdue else 1)
+            self._workers, self._shares, self._even_out_at = workers, {}, math.inf
         if id(blocks) not in self._shares:
             self._shares[id(blocks)] = blocks, self._divide(blocks)
         return self._shares[id(blocks)][1]

@@ -1,6 +1,8 @@
 """Run passes on the threads of this process, through Dask's threaded scheduler."""
 
+import math
 import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -14,6 +16,9 @@ from dkmeans.engine.survey import Inspection
 from dkmeans.errors import InputError
 from dkmeans.events import Progress, Stage, emit
 from dkmeans.source import Batch, HeldPiece
+
+BRIEF = 0.002
+"""After a pass of fewer CPU seconds, the next is over sooner than threads can be woken for it."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class ThreadRunner:
         self._store, self._threads, self._quiet = store, threads, quiet
         self._pieces: Sequence[Any] = ()
         self._stored: list[bool] = []
+        self._work: dict[str, float] = {}
 
     def load(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
         stage: Stage | None = None if self._quiet else "read"
@@ -93,10 +99,14 @@ class ThreadRunner:
         def step(share: Any) -> T:
             return task.step(blocks_of(self._store, task.lens, share))
 
+        if stage and runs:
+            return reduce(task.merge, self._call([partial(step, [run]) for run in runs], stage))
         # Threads take blocks as they come free, and each returns a single partial result.
-        count = max(1, min(self._threads, len(runs)))
-        shares = [[run] for run in runs] if stage and runs else [_Queue(runs)] * count
-        return reduce(task.merge, self._call([partial(step, share) for share in shares], stage))
+        brief = self._work.get(task.name, math.inf) < BRIEF
+        count, started = 1 if brief else max(1, min(self._threads, len(runs))), time.process_time()
+        result = reduce(task.merge, self._call([partial(step, _Queue(runs))] * count, None))
+        self._work[task.name] = time.process_time() - started
+        return result
 
     def _call(self, calls: list[Callable[[], T]], stage: Stage | None) -> Sequence[T]:
         done = 0

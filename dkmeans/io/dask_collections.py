@@ -8,9 +8,10 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 
 from dkmeans.errors import InputError
-from dkmeans.io.memory import dense
+from dkmeans.io.memory import dense, piece_rows
 from dkmeans.source import Batch
 
 _SMALL_CHUNK_BYTES = 2**21
@@ -31,6 +32,9 @@ def whole_rows(array: da.Array) -> da.Array:
 
 
 def array_pieces(array: da.Array, weights: Any) -> list[Any]:
+    if array.numblocks[0] < CPU_COUNT and array.shape[0] > 0:  # Too few to keep the cores busy.
+        step = piece_rows(array.shape[0], array.shape[1] * array.itemsize)
+        array = array.rechunk({0: step}) if step < max(array.chunks[0]) else array
     lengths = array.chunks[0]
     chunks = list(array.to_delayed().ravel())
     shares = _weight_chunks(weights, lengths, lambda: array.copy().compute_chunk_sizes().chunks[0])

@@ -45,9 +45,9 @@ def piece_rows(n_rows: int, row_bytes: int) -> int:
     from dask.system import CPU_COUNT
 
     most = max(1, min(BATCH_ROWS, BATCH_BYTES // row_bytes))
-    count = max(
-        math.ceil(n_rows / most), min(4 * CPU_COUNT, n_rows * row_bytes // _LEAST_PIECE_BYTES)
-    )
+    count = max(math.ceil(n_rows / most), min(CPU_COUNT, n_rows * row_bytes // _LEAST_PIECE_BYTES))
+    if count > CPU_COUNT:
+        count += -count % CPU_COUNT
     return max(1, math.ceil(n_rows / max(count, 1)))
 
 

@@ -31,7 +31,7 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only, contiguous view. Numba would compile a second copy for writable input."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

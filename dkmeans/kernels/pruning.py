@@ -7,6 +7,7 @@ when its center is strictly the nearest, so the labels are those of a full searc
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,46 @@ def group_centers(points: np.ndarray) -> Grouping:
     return Grouping.of(points, labels)
 
 
+class Drift:
+    """How far each center has moved, as rounded-up steps for the odometers."""
+
+    def __init__(self, distances: np.ndarray, grouping: Grouping | None) -> None:
+        self._distances, self._grouping = distances, grouping
+        self.pace = float(distances.sum()) / len(distances)
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        return _steps(self._distances)
+
+    @cached_property
+    def of_groups(self) -> np.ndarray:
+        """The farthest that any center of each group moved."""
+        assert self._grouping
+        farthest = np.zeros(len(self._grouping.spans))
+        np.maximum.at(farthest, self._grouping.group_of, self._distances)
+        return _steps(farthest)
+
+    @cached_property
+    def closing(self) -> np.ndarray:
+        """What a margin can have lost: its center's move, and the largest move of another."""
+        top, rest = self._distances.argmax(), self._distances.copy()
+        closing, rest[top] = rest + rest[top], 0
+        closing[top] = self._distances[top] + rest.max()
+        return _steps(closing)
+
+
+def _steps(distances: np.ndarray) -> np.ndarray:
+    """What to add to odometers, and the factors that then undo any rounding down."""
+    steps = np.empty((2, len(distances)), np.float32)
+    steps[0], steps[1] = np.minimum(distances * UP, 1e30), np.where(distances > 0, UP, 1)
+    return steps
+
+
+def _advance(odometers: np.ndarray, steps: np.ndarray) -> None:
+    odometers += steps[0]
+    odometers *= steps[1]
+
+
 @dataclass
 class Bounds:
     """The labels of a block of rows, and what is known about their distances."""
@@ -85,9 +126,9 @@ class Bounds:
             group_odometers=np.zeros(groups, np.float32),
         )
 
-    def relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
+    def relabel(self, rows: np.ndarray, centers: Centers, drift: Drift | None) -> Moves:
         """Label `rows` by `centers`, which moved by `drift`. Without a drift, search in full."""
-        pace = np.inf if drift is None else float(drift.mean())
+        pace = np.inf if drift is None else drift.pace
         if self.retry_below == np.inf:  # The first steps are too long for any bound to survive.
             self.retry_below = 0.4 * pace
         grouped = drift is not None and len(self.others) > 0 and pace < self.retry_below
@@ -95,13 +136,11 @@ class Bounds:
         self.grouped = grouped
         if fresh or drift is None:
             self.odometers[:], self.group_odometers[:] = 0, 0
-        elif grouped and centers.grouping:
-            farthest = np.zeros(len(self.others))
-            np.maximum.at(farthest, centers.grouping.group_of, drift)
-            _advance(self.odometers, drift)
-            _advance(self.group_odometers, farthest)
+        elif grouped:
+            _advance(self.odometers, drift.own)
+            _advance(self.group_odometers, drift.of_groups)
         else:
-            _advance(self.odometers, drift + _farthest_other(drift))
+            _advance(self.odometers, drift.closing)
 
         moves = Moves(np.empty(len(rows), np.int32), np.empty(len(rows), np.int32))
         screen, work = centers.screen(rows.dtype, grouped), Workspace.for_width(rows.shape[1])
@@ -122,21 +161,6 @@ class Bounds:
         else:
             count = _hamerly(*shared, np.empty(CHUNK, np.float32))
         return Moves(moves.rows[:count], moves.sources[:count])
-
-
-def _farthest_other(drift: np.ndarray) -> np.ndarray:
-    """For each center, the largest drift among the rest."""
-    top = drift.argmax()
-    others = np.full_like(drift, drift[top])
-    others[top] = 0
-    others[top] = np.where(others > 0, drift, 0).max()
-    return others
-
-
-def _advance(odometers: np.ndarray, drift: np.ndarray) -> None:
-    with np.errstate(over="ignore"):
-        rounded_up = np.nextafter((odometers + drift * UP).astype(np.float32), np.float32(np.inf))
-    np.copyto(odometers, rounded_up, where=drift > 0)
 
 
 @helper

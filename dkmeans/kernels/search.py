@@ -1,5 +1,6 @@
 """Each row's nearest center, as float64 arithmetic decides it, with ties to the lowest id."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from dkmeans.kernels.vectors import LANES
 CHUNK = 4096
 """Rows handled together: few enough that their working state stays in the cache."""
 
+_thread = threading.local()
+
 
 class Workspace(NamedTuple):
     picks: np.ndarray
@@ -34,6 +37,13 @@ class Workspace(NamedTuple):
 
     @classmethod
     def for_width(cls, width: int) -> "Workspace":
+        """This thread's own, which is made anew only when the width changes."""
+        if getattr(_thread, "width", None) != width:
+            _thread.work, _thread.width = cls._allocate(width), width
+        return _thread.work
+
+    @classmethod
+    def _allocate(cls, width: int) -> "Workspace":
         floats = np.empty((width + LANES + 3) * TILE + 80, np.float32)
         floats = floats[-floats.ctypes.data % 64 // 4 :]  # A vector within one cache line.
         return cls(

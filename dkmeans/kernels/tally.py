@@ -6,12 +6,16 @@ A tally is an integer in base 2**32 that covers every float64, so adding to it n
 import numpy as np
 
 from dkmeans.kernels.elementary import bits_of
-from dkmeans.kernels.jit import frozen, kernel, weight_of, weights_or_none
+from dkmeans.kernels.jit import NO_WEIGHTS, frozen, kernel, weight_of, weights_or_none
 
 _DIGITS = 68
 _LOW = 2**32 - 1
 _EXPONENTS = 32 * np.arange(_DIGITS) - 1075
 _NO_LABELS = frozen(np.empty(0, np.int32))
+
+
+def no_tally() -> np.ndarray:
+    return np.zeros((1, _DIGITS), np.int64)
 
 
 def tally(
@@ -30,14 +34,14 @@ def tally(
 def amounts(tallies: np.ndarray) -> np.ndarray:
     """Each tally as a float64."""
     carried = tallies.copy()
-    _tally(carried, frozen(np.empty(0)), weights_or_none(None), _NO_LABELS)
+    _tally(carried, NO_WEIGHTS, NO_WEIGHTS, _NO_LABELS)
     with np.errstate(over="ignore", under="ignore"):
         return np.ldexp(carried.astype(np.float64), _EXPONENTS).cumsum(axis=1)[:, -1]
 
 
 def amount(tallies: np.ndarray) -> float:
     """All of the tallies together, as a float64."""
-    return float(amounts(tallies.sum(axis=0, keepdims=True))[0])
+    return float(amounts(tallies if len(tallies) == 1 else tallies.sum(axis=0, keepdims=True))[0])
 
 
 @kernel

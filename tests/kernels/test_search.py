@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans.kernels.centers import Centers, Grouping
-from dkmeans.kernels.pruning import Bounds, group_centers
+from dkmeans.kernels.pruning import Bounds, Drift, group_centers
 from dkmeans.metrics import Euclidean
 from tests.oracles import blobs, seeds, squared_distances
 
@@ -59,7 +59,7 @@ def test_pruning_never_changes_a_label(groups, **drawn):
         moved = centers + toward * rng.choice(
             [0, 0.3**step, 1], (len(centers), 1), p=[0.5, 0.48, 0.02]
         )
-        drift, centers = np.linalg.norm(moved - centers, axis=1), moved
+        drift, centers = Drift(np.linalg.norm(moved - centers, axis=1), grouping), moved
         bounds.retry_below = 1e300 if step != 3 else 0
 
 
@@ -70,7 +70,7 @@ def test_rows_whose_bounds_hold_are_not_even_looked_at(k, grouped):
     bounds = Bounds.unknown(len(rows), centers)
     bounds.relabel(rows, centers, None)
     bounds.retry_below = 1
-    bounds.relabel(rows, centers, np.zeros(k))
+    bounds.relabel(rows, centers, Drift(np.zeros(k), centers.grouping))
     assert bounds.grouped == grouped
-    moves = bounds.relabel(rows[::-1].copy(), centers, np.full(k, 1e-4))
+    moves = bounds.relabel(rows[::-1].copy(), centers, Drift(np.full(k, 1e-4), centers.grouping))
     assert len(moves.rows) < 0.02 * len(rows)

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PINS := requirements/pins.txt
+
+# Without bytecode, every start would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+# A peer must get the BLAS kernels that suit the CPU.
+BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
+
+.PHONY: demo test lint bench bench-quality bench-passes pins clean
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/demo.py
+	$(BIN)/dkmeans fit --config configs/demo.toml
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BENCH) benchmarks.speed $(ARGS)
+	$(BENCH) benchmarks.chart
+
+bench-quality: $(VENV)/.bench
+	$(BENCH) benchmarks.quality $(ARGS)
+
+bench-passes: $(VENV)/.base
+	$(BENCH) benchmarks.passes $(ARGS)
+
+$(VENV)/.base: pyproject.toml $(PINS)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable '.[$*]'
+	@touch $@
+
+# Needs uv.
+pins:
+	uv pip compile --quiet pyproject.toml --extra test --extra bench --universal \
+		--python-version 3.11 --upgrade --no-header --no-annotate --output-file $(PINS)
+
+clean:
+	rm -rf $(VENV) out dist

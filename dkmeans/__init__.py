@@ -11,16 +11,17 @@ from dkmeans.errors import InputError, JobError
 from dkmeans.version import __version__
 
 if TYPE_CHECKING:
-    from dkmeans.api import load, read, sweep
+    from dkmeans.api import load, read, segment, sweep
     from dkmeans.estimator.kmeans import KMeans
 
-__all__ = ["InputError", "JobError", "KMeans", "__version__", "load", "read", "sweep"]
+__all__ = ["InputError", "JobError", "KMeans", "__version__", "load", "read", "segment", "sweep"]
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'dkmeans' has no attribute {name!r}")
-    return getattr(importlib.import_module("dkmeans.api"), name)
+    home = "dkmeans.estimator.kmeans" if name == "KMeans" else "dkmeans.api"
+    return getattr(importlib.import_module(home), name)
 
 
 def __dir__() -> list[str]:

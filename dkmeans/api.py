@@ -1,23 +1,19 @@
-"""The functions beside the estimator: `read`, `load` and `sweep`."""
+"""The functions beside the estimator. Each imports what it needs, so that `read` starts quickly."""
 
-import operator
-import os
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dkmeans.errors import InputError, suggestion
-from dkmeans.estimator.arguments import Arguments
-from dkmeans.estimator.comparison import Sweep
-from dkmeans.estimator.inputs import as_input, paths_of
-from dkmeans.estimator.kmeans import KMeans, Path
-from dkmeans.estimator.runtime import current_runtime
-from dkmeans.estimator.voice import voiced
+from dkmeans.errors import InputError
+from dkmeans.io.location import Location, Path, paths_of
 from dkmeans.io.table import Table, open_table
-from dkmeans.job import sweeping
-from dkmeans.job.given import load_model
-from dkmeans.job.storage import Location
-from dkmeans.metrics import BUILT_IN, DistanceFunction
-from dkmeans.settings import ReadSettings
+from dkmeans.settings import ReadSettings, SegmentSettings
+
+if TYPE_CHECKING:
+    from dkmeans.estimator.comparison import Sweep
+    from dkmeans.estimator.kmeans import KMeans
+    from dkmeans.metrics import DistanceFunction
 
 _LISTS = "columns", "exclude", "keep", "na_values"
 
@@ -25,7 +21,7 @@ _LISTS = "columns", "exclude", "keep", "na_values"
 def read(
     path: Path | Sequence[Path], *, storage_options: dict[str, Any] | None = None, **options: Any
 ) -> Table:
-    """Open files, folders, globs or URLs of Parquet, text, .npy, Zarr or Delta, without reading them.
+    """Open files, folders, globs or URLs of Parquet, text, .npy, Zarr or Delta, lazily.
 
     The options are those of the command line: `columns`, `exclude`, `weight`, `keep`, `sep`,
     `decimal`, `encoding`, `header`, `comment`, `skip_rows` and `na_values`. The result has the
@@ -51,9 +47,13 @@ def load(
     Nothing that the file names is imported or run. A model that was fitted with a distance of your
     own needs that function again, as `metric`.
     """
+    from dkmeans.estimator.kmeans import KMeans
+    from dkmeans.job.given import load_model
+    from dkmeans.metrics import BUILT_IN
+
     if metric is not None and not callable(metric):
         raise InputError(f"metric is {metric!r}, but it should be the distance function itself.")
-    model = load_model(Location.of(os.fspath(path), storage_options), metric)
+    model = load_model(Location.of(path, storage_options), metric)
     if metric is not None and model.metric_name in BUILT_IN:
         raise InputError(f"The model uses the {model.metric_name} metric. Leave metric out.")
     model.check_metric()
@@ -67,23 +67,33 @@ def sweep(
 
     `arguments` are those of `KMeans`.
     """
-    try:
-        ks = [operator.index(k) for k in n_clusters]
-    except TypeError:
-        raise InputError(
-            f"n_clusters is {n_clusters!r}, but a sweep needs several, such as range(2, 21)."
-        ) from None
-    parameters = KMeans(max([1, *ks])).get_params()
-    for name in arguments.keys() - parameters.keys():
-        raise InputError(f"Unknown argument {name!r}.{suggestion(name, parameters)}")
-    rows = as_input(X, sample_weight)
-    parsed = Arguments.of(parameters | arguments, rows.source)
-    if parsed.start is not None:
-        raise InputError("Starting centers suit one k only. Give a sweep a seeding method as init.")
-    with voiced(arguments.get("verbose", 0)):
-        runtime = current_runtime()
-        result = sweeping.sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
-    models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
-    for outcome in summary["results"]:
-        models[outcome["n_clusters"]].n_iter_ = outcome["n_iter"]
-    return Sweep(result.suggested_k, summary["reason"], summary["results"], models, summary)
+    from dkmeans.estimator.comparison import compare
+
+    return compare(X, n_clusters, sample_weight, arguments)
+
+
+def segment(
+    image: Path,
+    n_clusters: int,
+    *,
+    output: Path | None = None,
+    color_space: str = "rgb",
+    position_weight: float = 0,
+    random_state: Any = 0,
+    overwrite: bool = False,
+    storage_options: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Find the main colors of an image file, and return what `dkmeans segment --json` prints.
+
+    With `output`, also write a PNG in which each pixel has its cluster's color.
+    """
+    from dkmeans.estimator.arguments import SPELLED, seed_of
+    from dkmeans.estimator.voice import voiced
+    from dkmeans.job.images.segmenting import segment_file
+
+    given = {"k": n_clusters, "color_space": color_space, "position_weight": position_weight}
+    settings = SegmentSettings.checked(given | {"seed": seed_of(random_state)}, SPELLED)
+    source = Location.of(image, storage_options)
+    target = None if output is None else Location.of(output, storage_options)
+    with voiced():
+        return segment_file(source, target, settings, overwrite=overwrite)

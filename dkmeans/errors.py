@@ -1,6 +1,7 @@
 """The errors that users are meant to read. Each message names the cause and the remedy."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 
 
@@ -17,3 +18,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

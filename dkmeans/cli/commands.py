@@ -3,26 +3,28 @@
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import click
 
 from dkmeans.cli import views
-from dkmeans.cli.flags import FIELDS, GroupedCommand, flags
-from dkmeans.cli.invocation import Invocation
+from dkmeans.cli.flags import FIELDS, Flag, GroupedCommand, flags, segment_flag
+from dkmeans.cli.invocation import CONFIG_KEYS, Invocation
 from dkmeans.cli.log import Log
-from dkmeans.cli.segment import segment
 from dkmeans.cli.text import printable, terminal_width
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, JobError
-from dkmeans.job import runs
-from dkmeans.job.secrets import public_url
+from dkmeans.io.location import Location
+from dkmeans.job.command import runs
 from dkmeans.settings import (
     DetailSettings,
     DisplaySettings,
     FitSettings,
+    OutputSettings,
     ReadSettings,
     RunSettings,
+    SegmentSettings,
 )
 from dkmeans.version import __version__
 
@@ -157,15 +159,53 @@ def inspect(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
     _present(call, description, lambda _, width: views.inspect_view(description, plan, width))
 
 
-program.add_command(segment)
+@program.command(
+    params=[
+        segment_flag("k", "K"),
+        Flag("output", "OUT.png", "Where to write the repainted image."),
+        segment_flag("color_space", "rgb|lab"),
+        segment_flag("position_weight", "X"),
+        *(Flag(key) for key in ("seed", "overwrite", "json", "quiet", "log_format")),
+        click.Option(["--config"], metavar="FILE", help="TOML file with keys named as the flags."),
+    ],
+    short_help="Repaint an image with K colors.",
+    epilog="""\b
+Examples:
+  dkmeans segment photo.jpg -k 5 -o poster.png
+  dkmeans segment photo.jpg -k 12 --position-weight 1 -o regions.png
+  dkmeans segment logo.png -k 3 --color-space lab --json""",
+)
+@click.argument("image", required=False, metavar="IMAGE")
+def segment(image: str | None, config: str | None, **given: Any) -> None:
+    """Find the K main colors of IMAGE, and print them with their shares.
+
+    With -o, write a PNG in which each pixel has its cluster's color.
+    """
+    call = _begin((), config, given, known=("input", *given))
+    image = image or call.inputs
+    if not isinstance(image, str):
+        raise InputError("Name one image, as in 'dkmeans segment photo.jpg -k 5 -o out.png'.")
+    settings, target = call.settings(SegmentSettings), call.settings(OutputSettings)
+    source = Location.of(image, call.storage_options)
+    output = Location.of(target.output, call.storage_options) if target.output else None
+
+    from dkmeans.job.images.segmenting import segment_file
+
+    summary = segment_file(source, output, settings, overwrite=target.overwrite)
+    _present(call, summary, views.palette_view)
 
 
 def _log() -> Log:
     return click.get_current_context().ensure_object(Log)
 
 
-def _begin(inputs: tuple[str, ...], config: str | None, given: dict[str, Any]) -> Invocation:
-    call = Invocation(inputs, config, given)
+def _begin(
+    inputs: tuple[str, ...],
+    config: str | None,
+    given: dict[str, Any],
+    known: Collection[str] = CONFIG_KEYS,
+) -> Invocation:
+    call = Invocation(inputs, config, given, known)
     display, log = call.settings(DisplaySettings), _log()
     log.as_json, log.quiet = display.log_format == "json", display.quiet
     return call

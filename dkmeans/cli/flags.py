@@ -13,6 +13,7 @@ from dkmeans.settings import (
     OutputSettings,
     ReadSettings,
     RunSettings,
+    SegmentSettings,
 )
 
 FIELDS: dict[str, FieldInfo] = {
@@ -74,7 +75,7 @@ def flag_name(key: str) -> str:
 
 
 def is_switch(key: str) -> bool:
-    return FIELDS[key].annotation in (bool, bool | None)
+    return key in FIELDS and FIELDS[key].annotation in (bool, bool | None)
 
 
 def placeholder(key: str) -> str:
@@ -116,6 +117,14 @@ class Flag(click.Option):
         negative = self.secondary_opts if FIELDS[str(self.name)].default is not False else []
         names = " / ".join([", ".join(self.opts), *negative])
         return f"{names} {self.metavar or ''}".rstrip(), self.help or ""
+
+
+def segment_flag(key: str, metavar: str) -> click.Option:
+    field = SegmentSettings.model_fields[key]
+    default = "" if field.is_required() else f" Default: {field.default}."
+    return click.Option(
+        [flag_name(key), key], metavar=metavar, help=f"{field.description}{default}"
+    )
 
 
 def flags(keys: Collection[str], **special: tuple[str, str]) -> list[click.Parameter]:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from dkmeans.cli.flags import FIELDS, LISTS, flag_name, is_switch
 from dkmeans.errors import InputError
-from dkmeans.job.config import Config, read_config
-from dkmeans.job.request import Request
+from dkmeans.job.command.config import Config, read_config
+from dkmeans.job.command.request import Request
 from dkmeans.settings import OutputSettings, ReadSettings, RunSettings, Settings
 
 S = TypeVar("S", bound=Settings)
@@ -21,11 +21,17 @@ _K_RANGE = re.compile(r"(\d+)(?:\s*(?:\.\.|-)\s*(\d+)(?::([1-9]\d*))?)?")
 class Invocation:
     """One call of a command. Keys of the config that the command has no flag for are ignored."""
 
-    def __init__(self, inputs: Sequence[str], config: str | None, flags: dict[str, Any]) -> None:
-        loaded = read_config(config, CONFIG_KEYS) if config else Config()
+    def __init__(
+        self,
+        inputs: Sequence[str],
+        config: str | None,
+        flags: dict[str, Any],
+        known: Collection[str] = CONFIG_KEYS,
+    ) -> None:
+        loaded = read_config(config, known) if config else Config()
         given = {key: value for key, value in flags.items() if value not in (None, ())}
         from_file = {key: value for key, value in loaded.values.items() if key in flags}
-        self._storage_options, self._cluster = loaded.storage_options, loaded.cluster
+        self.storage_options, self._cluster = loaded.storage_options, loaded.cluster
         # A flag that says where to run overrides whichever way the file says it.
         if "scheduler" in given or given.get("workers") == "0":
             from_file.pop("workers", None)
@@ -36,7 +42,7 @@ class Invocation:
         self._names = {key: flag_name(key) for key in flags}
         self._names |= {key: f"{key} in {config}" for key in from_file if key not in given}
         self.values = {key: self._parsed(key, value) for key, value in (from_file | given).items()}
-        self._inputs = inputs or loaded.values.get("input", ())
+        self.inputs = inputs or loaded.values.get("input", ())
 
     def settings(self, kind: type[S], **fixed: Any) -> S:
         keys = {field.alias or name for name, field in kind.model_fields.items()}
@@ -44,7 +50,7 @@ class Invocation:
         return kind.checked(values | fixed, self._names)
 
     def request(self) -> Request:
-        inputs = [self._inputs] if isinstance(self._inputs, str) else self._inputs
+        inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs
         if not inputs:
             raise InputError("No input is given. Name a file, folder, glob or URL.")
         if not isinstance(inputs, list | tuple) or not all(isinstance(i, str) for i in inputs):
@@ -57,7 +63,7 @@ class Invocation:
                 "Give only one of them."
             )
         read, output = self.settings(ReadSettings), self.settings(OutputSettings)
-        return Request(tuple(inputs), read, run, output, self._storage_options, self._cluster)
+        return Request(tuple(inputs), read, run, output, self.storage_options, self._cluster)
 
     def ks(self) -> list[int]:
         """Read -k as a sweep takes it: 2..20, 10..100:10, 2,4,8, or a mix."""

@@ -13,8 +13,8 @@ import click
 
 from dkmeans.cli.progress import Bars, Lines
 from dkmeans.cli.text import printable, terminal_width
+from dkmeans.credentials import redact
 from dkmeans.events import Event, Progress
-from dkmeans.job.secrets import redact
 
 _PREFIXES = {
     "info": ("Note:", "cyan"),

@@ -11,12 +11,12 @@ from typing import Any
 
 import click
 
+from dkmeans import credentials
 from dkmeans.cli.commands import program
 from dkmeans.cli.log import Log
-from dkmeans.errors import InputError, JobError
+from dkmeans.errors import InputError, JobError, is_disk_full
 from dkmeans.events import Event, Notice, Progress, listening
-from dkmeans.job import secrets, stopping
-from dkmeans.job.storage import is_disk_full
+from dkmeans.job import stopping
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -24,8 +24,8 @@ def run(arguments: Sequence[str]) -> int:
     debug = bool(os.environ.get("DKMEANS_DEBUG"))
     # Known before parsing, so that a mistake in the flags is logged in the right format too.
     log = Log(as_json="--log-format json" in " ".join(arguments).replace("=", " "))
-    secrets.remember_environment()
-    secrets.remember(arguments)
+    credentials.remember_environment()
+    credentials.remember(arguments)
 
     def listen(event: Event) -> None:
         log.event(event)

@@ -5,17 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from dkmeans.cli.text import duration, number
+from dkmeans.cli.text import number
 from dkmeans.events import Progress
+from dkmeans.wording import STAGES, duration
 
-_STAGE_NAMES = {
-    "read": "Reading",
-    "seed": "Seeding",
-    "refine": "Refining",
-    "iterate": "Iterating",
-    "statistics": "Measuring",
-    "write": "Writing",
-}
 _SECONDS_BETWEEN_LINES = 5.0
 
 
@@ -66,7 +59,7 @@ class Lines:
         if event.stage not in self._seen or now - self._written >= _SECONDS_BETWEEN_LINES:
             self._seen.add(event.stage)
             self._written = now
-            head = _STAGE_NAMES[event.stage] + (f" {_steps(event)}" if event.done else "")
+            head = STAGES[event.stage] + (f" {_steps(event)}" if event.done else "")
             self._write(", ".join([head, *_remarks(event, self._pace)]))
 
     def close(self) -> None:
@@ -105,7 +98,7 @@ class Bars:
                 self._bars.update(ended, total=1, completed=1, steps="", remarks="")
             self._pace = _Pace(event)
         if event.stage not in self._tasks:
-            name = _STAGE_NAMES[event.stage]
+            name = STAGES[event.stage]
             self._tasks[event.stage] = self._bars.add_task(name, total=None, steps="", remarks="")
         self._bars.update(
             self._tasks[event.stage],

@@ -8,6 +8,8 @@ from typing import Any, TextIO
 
 import click
 
+from dkmeans.wording import counted
+
 _WIDTH_WITHOUT_TERMINAL = 100
 _WIDEST_CELL = 28
 _GAP = "  "
@@ -46,24 +48,6 @@ def aligned(values: Sequence[float | None]) -> list[str]:
     while decimals and all(f"{value:.{decimals}f}".endswith("0") for value in known):
         decimals -= 1
     return ["-" if value is None else f"{value:z,.{decimals}f}" for value in values]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.{0 if seconds >= 10 else 1}f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
-
-
-def file_size(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if size < 999.5:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:,.1f} TB"
 
 
 def heading(text: str) -> str:

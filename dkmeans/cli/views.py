@@ -5,30 +5,15 @@ from typing import Any
 
 import click
 
-from dkmeans.cli.text import (
-    aligned,
-    counted,
-    duration,
-    file_size,
-    heading,
-    number,
-    paragraph,
-    table,
-)
+from dkmeans.cli.text import aligned, heading, number, paragraph, table
+from dkmeans.wording import STOP_REASONS, byte_size, counted, duration
 
 Summary = dict[str, Any]
 
 _MOST_CLUSTERS = 30
 _MOST_CENTER_COLUMNS = 30
 _MOST_COLUMNS = 60
-_STOP_REASONS = {
-    "labels_unchanged": "no label changed",
-    "centers_settled": "the centers settled",
-    "cost_settled": "the cost settled",
-    "cost_rose": "the cost rose, so the best state was kept",
-    "max_iter": "--max-iter was reached",
-    "time_limit": "the time limit was reached",
-}
+_MOST_COLORS = 64
 _SCORES = {
     "variance_explained": "variance explained",
     "silhouette": "silhouette",
@@ -39,7 +24,7 @@ _SCORES = {
 
 
 def fit_view(summary: Summary, width: int) -> list[str]:
-    reason = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    reason = STOP_REASONS[summary["stop_reason"]]
     lines = [
         heading(f"{counted(summary['n_clusters'], 'cluster')} in {_shape(summary)}"),
         *paragraph(
@@ -119,7 +104,7 @@ def inspect_view(description: Summary, plan: Sequence[str], width: int) -> list[
     return [
         heading(
             f"{description['format']}: {about}{counted(description['n_rows'], 'row')} in "
-            f"{counted(len(files), 'file')} of {file_size(size)}, read as {description['dtype']}"
+            f"{counted(len(files), 'file')} of {byte_size(size)}, read as {description['dtype']}"
         ),
         *(["", *table(["dialect", ""], dialect, width, left={0, 1})] if dialect else []),
         "",
@@ -132,6 +117,26 @@ def inspect_view(description: Summary, plan: Sequence[str], width: int) -> list[
         heading("Plan"),
         *(line for text in plan for line in paragraph(text, width)),
     ]
+
+
+def palette_view(summary: Summary, width: int) -> list[str]:
+    palette = summary["palette"][:_MOST_COLORS]
+    cells = [
+        [str(c["id"]), c["color"], *map(str, c["rgb"]), f"{c['size']:,}", f"{c['proportion']:.1%}"]
+        for c in palette
+    ]
+    header, *rows = table(
+        ["cluster", "color", "red", "green", "blue", "pixels", "share"], cells, max(width, 80)
+    )
+    size = f"{summary['width']} x {summary['height']} pixels"
+    lines = [heading(f"{counted(summary['n_clusters'], 'color')} in {size}"), "", header]
+    for row, color in zip(rows, palette, strict=True):
+        lines.append(f"{row}  {click.style('    ', bg=tuple(color['rgb']))}")
+    if hidden := summary["n_clusters"] - len(palette):
+        lines.append(f"... and {counted(hidden, 'more color')}; --json lists them all")
+    if transparent := summary["n_transparent"]:
+        lines += ["", f"Not counted: {counted(transparent, 'transparent pixel')}."]
+    return lines
 
 
 def _shown(value: Any) -> str:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
 from dkmeans.job.given import load_function, load_start
-from dkmeans.job.secrets import public_url
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
 from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
@@ -18,7 +18,7 @@ from dkmeans.source import Source
 
 GIVEN = "given"
 """What the settings say for `init` when the centers came as an array."""
-_SPELLED = {"k": "n_clusters", "seed": "random_state"}
+SPELLED = {"k": "n_clusters", "seed": "random_state"}
 _ALGORITHMS = "lloyd", "elkan", "auto", "full"
 
 
@@ -40,7 +40,7 @@ class Arguments:
         values = {name: _plain(given[name]) for name in FitSettings.model_fields if name in given}
         values |= {
             "k": _plain(given["n_clusters"]),
-            "seed": _seed(given["random_state"]),
+            "seed": seed_of(given["random_state"]),
             "init": public_url(os.fspath(init)) if isinstance(init, str | os.PathLike) else GIVEN,
             "metric": _name_of(metric) if callable(metric) else metric,
             "column_weights": _by_name(given["column_weights"], source.columns),
@@ -52,7 +52,7 @@ class Arguments:
         ):
             if values[name] is usual or (isinstance(values[name], str) and values[name] == usual):
                 values[name] = meaning
-        settings = FitSettings.checked(values, _SPELLED)
+        settings = FitSettings.checked(values, SPELLED)
         details = DetailSettings.checked({n: _plain(given[n]) for n in ("outliers", "covariances")})
         function = metric if callable(metric) else load_function(settings.metric)
         return cls(settings, details, _start(init, settings, source, function), function)
@@ -60,7 +60,7 @@ class Arguments:
 
 def estimator_arguments(model: Model) -> dict[str, Any]:
     """What to construct an estimator with, so that it describes a stored model."""
-    values = {_SPELLED.get(name, name): value for name, value in model.settings}
+    values = {SPELLED.get(name, name): value for name, value in model.settings}
     settings = model.settings
     return values | {
         "init": settings.init if settings.init in SEEDING_METHODS else model.centers.copy(),
@@ -75,7 +75,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _seed(random_state: Any) -> Any:
+def seed_of(random_state: Any) -> Any:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**63))
     if random_state is None or isinstance(random_state, np.random.RandomState):
@@ -107,7 +107,9 @@ def _start(
         if settings.init in SEEDING_METHODS:
             return None
         if (hint := suggestion(settings.init, SEEDING_METHODS)) and not os.path.exists(init):
-            raise InputError(f"init is {init!r}, which is neither a method nor a file.{hint}")
+            raise InputError(
+                f"init is {settings.init!r}, which is neither a method nor a file.{hint}"
+            )
         return load_start(os.fspath(init), source, function, {})
     if isinstance(init, Model):
         return init

@@ -1,13 +1,20 @@
-"""The outcome of a sweep, as Python sees it."""
+"""A sweep and its outcome, as Python sees them."""
 
 from __future__ import annotations
 
-import os
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from dkmeans.estimator.kmeans import KMeans, Path
-from dkmeans.job.storage import Location
+from dkmeans.errors import InputError, suggestion
+from dkmeans.estimator.arguments import Arguments
+from dkmeans.estimator.inputs import as_input
+from dkmeans.estimator.kmeans import KMeans
+from dkmeans.estimator.runtime import current_runtime
+from dkmeans.estimator.voice import voiced
+from dkmeans.io.location import Location, Path
+from dkmeans.job import sweeping
 from dkmeans.report import notebook
 
 if TYPE_CHECKING:
@@ -43,7 +50,32 @@ class Sweep:
         """Write the sweep's report, one HTML file."""
         from dkmeans.report.page import sweep_report
 
-        Location.of(os.fspath(path), storage_options).write(sweep_report(self.summary))
+        Location.of(path, storage_options).write(sweep_report(self.summary))
 
     def _repr_html_(self) -> str:
         return notebook.sweep_html(self.summary)
+
+
+def compare(
+    X: Any, n_clusters: Iterable[int], sample_weight: Any, arguments: dict[str, Any]
+) -> Sweep:
+    try:
+        ks = [operator.index(k) for k in n_clusters]
+    except TypeError:
+        raise InputError(
+            f"n_clusters is {n_clusters!r}, but a sweep needs several, such as range(2, 21)."
+        ) from None
+    parameters = KMeans(max([1, *ks])).get_params()
+    for name in arguments.keys() - parameters.keys():
+        raise InputError(f"Unknown argument {name!r}.{suggestion(name, parameters)}")
+    rows = as_input(X, sample_weight)
+    parsed = Arguments.of(parameters | arguments, rows.source)
+    if parsed.start is not None:
+        raise InputError("Starting centers suit one k only. Give a sweep a seeding method as init.")
+    with voiced(arguments.get("verbose", 0)):
+        runtime = current_runtime()
+        result = sweeping.sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
+    models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
+    for outcome in summary["results"]:
+        models[outcome["n_clusters"]].n_iter_ = outcome["n_iter"]
+    return Sweep(result.suggested_k, summary["reason"], summary["results"], models, summary)

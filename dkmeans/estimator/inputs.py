@@ -12,6 +12,7 @@ from sklearn.utils import check_array
 
 from dkmeans.errors import InputError
 from dkmeans.io.frames import Features, as_table, is_frame
+from dkmeans.io.location import paths_of
 from dkmeans.io.memory import array_source, dense, float_type, pieces_of, positions
 from dkmeans.io.table import Table, open_table
 from dkmeans.model import Model
@@ -66,10 +67,6 @@ def as_input(X: Any, weights: Any = None, model: Model | None = None) -> Input:
 def _is_paths(X: Any) -> bool:
     paths = X if isinstance(X, list | tuple) and X else [X]
     return all(isinstance(path, str | os.PathLike) for path in paths)
-
-
-def paths_of(X: Any) -> list[str]:
-    return [os.fspath(path) for path in ([X] if isinstance(X, str | os.PathLike) else X)]
 
 
 def _is_instance(X: Any, module: str, name: str) -> bool:

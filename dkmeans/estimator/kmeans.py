@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,16 +21,15 @@ from dkmeans.estimator.arguments import Arguments, estimator_arguments
 from dkmeans.estimator.inputs import Input, as_input
 from dkmeans.estimator.runtime import current_runtime
 from dkmeans.estimator.voice import voiced
-from dkmeans.job import fitting, predicting, saving, updating
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location, Path
+from dkmeans.job import fitting, predicting, updating
+from dkmeans.job.output import saving
 from dkmeans.model import Model
 from dkmeans.report import notebook
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -230,7 +228,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model as JSON, to a path or URL."""
-        Location.of(os.fspath(path), storage_options).write(self._fitted().to_json())
+        Location.of(path, storage_options).write(self._fitted().to_json())
 
     def save_labels(
         self,
@@ -243,7 +241,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     ) -> None:
         """Have the workers write X's labels to `folder`/labels, as `dkmeans predict` does."""
         model = self._fitted()
-        rows, place = as_input(X, model=model), Location.of(os.fspath(folder), storage_options)
+        rows, place = as_input(X, model=model), Location.of(folder, storage_options)
         inputs = [file.url for file in rows.table.files] if rows.table else []
         with voiced():
             saving.save_labels(
@@ -255,7 +253,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         from dkmeans.report.page import fit_report
 
         page = fit_report(self._summary(), self._sample)
-        Location.of(os.fspath(path), storage_options).write(page)
+        Location.of(path, storage_options).write(page)
 
     def figures(self) -> dict[str, Figure]:
         """The report's plots as Matplotlib figures, by name."""

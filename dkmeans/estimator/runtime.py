@@ -5,7 +5,7 @@ import sys
 import dask.config
 
 from dkmeans.engine.runtime import Runtime
-from dkmeans.job.cluster_checks import check_software
+from dkmeans.job.cluster.checks import check_software
 
 
 def current_runtime() -> Runtime:

@@ -9,8 +9,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sklearn.exceptions import ConvergenceWarning
-
 from dkmeans.events import Event, Progress, listening
 from dkmeans.job.fitting import FewDistinctRows
 from dkmeans.job.observing import COMPILING
@@ -29,13 +27,20 @@ def voiced(verbose: int = 0) -> Iterator[None]:
             if verbose and event.cost is not None:
                 print(f"{event.stage} {event.done}: cost {event.cost:.8g}", file=sys.stderr)
         elif event.level == "warning":
-            category = ConvergenceWarning if isinstance(event, FewDistinctRows) else UserWarning
-            warnings.warn(event.message, category, stacklevel=_caller_level())
+            warnings.warn(event.message, _category(event), stacklevel=_caller_level())
         else:
             _log.log(logging.WARNING if event is COMPILING else logging.INFO, "%s", event.message)
 
     with notebook_progress(), listening(hear):
         yield
+
+
+def _category(event: Event) -> type[Warning]:
+    if not isinstance(event, FewDistinctRows):
+        return UserWarning
+    from sklearn.exceptions import ConvergenceWarning
+
+    return ConvergenceWarning
 
 
 def _caller_level() -> int:

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
+from dkmeans.credentials import explain
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column, check_width, unique_names
 from dkmeans.io.listing import is_zarr
 from dkmeans.io.pieces import Chunk, Request
-from dkmeans.io.storage import File, explain, is_local, reaching
+from dkmeans.io.storage import File, is_local, reaching
 
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS = 200

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
-from dkmeans.io.storage import public
 from dkmeans.io.table import open_table
 from dkmeans.settings import ReadSettings
 
@@ -37,7 +37,7 @@ def read_centers(
             blocks.append(batch.values)
             done += len(batch.values)
             if sum(block.size for block in blocks) > _MOST_VALUES:
-                raise InputError(f"{public(url)} is too large for a table of starting centers.")
+                raise InputError(f"{public_url(url)} is too large for a table of starting centers.")
     if not blocks:
-        raise InputError(f"There are no starting centers in {public(url)}.")
+        raise InputError(f"There are no starting centers in {public_url(url)}.")
     return np.concatenate(blocks, dtype=np.float64)

@@ -7,8 +7,9 @@ from urllib.parse import unquote
 import fsspec
 import pyarrow as pa
 
+from dkmeans.credentials import explain
 from dkmeans.errors import InputError
-from dkmeans.io.storage import explain, is_local
+from dkmeans.io.storage import is_local
 
 
 def read_log(

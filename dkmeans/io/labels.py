@@ -11,15 +11,15 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.errors import JobError
+from dkmeans.credentials import explain, public_url
+from dkmeans.errors import JobError, is_disk_full
 from dkmeans.io import arrow
-from dkmeans.io.storage import connect, explain, is_local, public
+from dkmeans.io.storage import connect, is_local
 
 _OWN_SCHEMA = pa.schema(
     [pa.field("row", pa.int64(), False), ("cluster", pa.int32()), ("distance", pa.float64())]
 )
 _OWN_COLUMNS = _OWN_SCHEMA.names
-_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^ *[+-]?([0-9][0-9.,]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
 
@@ -33,7 +33,7 @@ class LabelWriter:
         format: Literal["parquet", "csv"] = "parquet",
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        self._name = public(os.fspath(folder_url))
+        self._name = public_url(os.fspath(folder_url))
         self._format = format
         self._fs, self._folder = connect(os.fspath(folder_url), storage_options)
 
@@ -59,7 +59,7 @@ class LabelWriter:
                 self._upload(name, sink.getvalue().to_pybytes())
         except OSError as error:
             cause = explain(error, self._fs.storage_options)
-            if error.errno in _FULL:
+            if is_disk_full(error):
                 raise JobError(
                     f"The disk that holds {self._name} is full. Free some space, choose another "
                     "output folder, or pass --no-labels."

@@ -12,10 +12,11 @@ from urllib.parse import unquote
 
 import fsspec
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
 from dkmeans.events import Notice
 from dkmeans.io.delta import read_log
-from dkmeans.io.storage import File, connect, is_local, public, reaching, stamp_of
+from dkmeans.io.storage import File, connect, is_local, reaching, stamp_of
 
 _NOT_DATA = re.compile(
     r"\.(md|rst|html?|pdf|png|jpe?g|svg|py|ipynb|sh|log|json|ya?ml|toml|ini|xml|names|md5|sha\d+"
@@ -44,9 +45,9 @@ def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> List
     # A shell expands folder/* to the marker files too.
     for url in [url for url in urls if not _KNOWN_MARKER.search(url)] or urls:
         fs, path = connect(url, options)
-        with reaching(public(url), fs):
+        with reaching(public_url(url), fs):
             fs.invalidate_cache()
-            _Input(public(url), fs, path).add_to(listing)
+            _Input(public_url(url), fs, path).add_to(listing)
     unique = {file.url: file for file in listing.files}
     if len(unique) < len(listing.files):
         listing.notices.append(Notice("Files that were named twice are read once."))
@@ -54,7 +55,9 @@ def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> List
     listing.files = [file for file in files if file.size]
     if not listing.files:
         what = (
-            f"{files[0].name} is empty" if files else f"{public(str(inputs[0]))} has no data files"
+            f"{files[0].name} is empty"
+            if files
+            else f"{public_url(str(inputs[0]))} has no data files"
         )
         raise InputError(f"There are no rows: {what}.")
     if empty := [file.name for file in files if not file.size]:
@@ -114,7 +117,7 @@ class _Input:
             for relative, partition in parts.items():
                 if (path := f"{root}/{relative}") not in found:
                     raise InputError(
-                        f"The log of {self.name} lists {public(relative)}, which is not in the "
+                        f"The log of {self.name} lists {public_url(relative)}, which is not in the "
                         "folder. Restore the file or repair the table."
                     )
                 listing.files.append(self._file(root, self.name, path, found[path], partition))

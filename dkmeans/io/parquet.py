@@ -164,7 +164,8 @@ class ParquetPart:
             places = {name: place for name, place in found if place is not None} or {"": 0}
             size = self._rows_a_chunk(parquet, request)
             done = 0
-            for arrays in read_columns(parquet, self.groups, list(places.values()), size):
+            wanted = list(places.values())
+            for arrays in read_columns(parquet, self.groups, wanted, size, request.scratch):
                 rows = len(arrays[0])
                 read, absent = dict(zip(places, arrays, strict=True)), pa.nulls(rows)
                 numbers = {

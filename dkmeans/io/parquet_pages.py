@@ -1,6 +1,6 @@
 """Decoding a Parquet file a few rows at a time, in bounded memory whatever its row groups."""
 
-import errno
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dkmeans.errors import JobError
+from dkmeans.errors import JobError, is_disk_full
 from dkmeans.io.storage import File, is_local
 
 _COLUMN_BYTES = 3 * 2**20
@@ -48,36 +48,41 @@ def stream_columns(
 
 
 def read_columns(
-    parquet: pq.ParquetFile, groups: Sequence[int], places: Sequence[int], size: int
+    parquet: pq.ParquetFile,
+    groups: Sequence[int],
+    places: Sequence[int],
+    size: int,
+    scratch: str | None,
 ) -> Iterator[list[pa.Array]]:
-    """The same, but a row group that is both long and wide goes by way of temporary files."""
+    """The same, but a row group that is both long and wide goes by way of files in `scratch`."""
     largest = max((parquet.metadata.row_group(g) for g in groups), key=lambda g: g.num_rows)
     column_bytes = largest.total_byte_size // max(largest.num_columns, 1)
     held = len(places) * min(2 * column_bytes, _COLUMN_BYTES)
     needed = 2 * len(places) * max(column_bytes, 8 * largest.num_rows)
-    if held <= _MOST_HELD_BYTES or _free_temporary_bytes() < needed:
+    if held <= _MOST_HELD_BYTES or _free_bytes(scratch) < needed:
         yield from stream_columns(parquet, groups, places, size)
         return
     for group in groups:
         try:
-            yield from _by_slabs(parquet, group, places, size)
+            yield from _by_slabs(parquet, group, places, size, scratch)
         except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            if not is_disk_full(error):
                 raise
             raise JobError(
-                f"The disk that holds {tempfile.gettempdir()} is full. Point TMPDIR elsewhere."
+                f"The disk that holds {scratch or tempfile.gettempdir()} is full. "
+                "Name a folder on another with --scratch."
             ) from None
 
 
 def _by_slabs(
-    parquet: pq.ParquetFile, group: int, places: Sequence[int], size: int
+    parquet: pq.ParquetFile, group: int, places: Sequence[int], size: int, scratch: str | None
 ) -> Iterator[list[pa.Array]]:
     """Decode a few columns at a time to nameless files, then read those side by side."""
     step = max(_SLAB_COLUMNS, -(-len(places) // _MOST_SLABS))
     with ExitStack() as stack:
         slabs = []
         for start in range(0, len(places), step):
-            spool, writer = stack.enter_context(tempfile.TemporaryFile()), None
+            spool, writer = stack.enter_context(tempfile.TemporaryFile(dir=scratch)), None
             for arrays in stream_columns(parquet, [group], places[start : start + step], size):
                 batch = pa.RecordBatch.from_arrays(arrays, [""] * len(arrays))
                 writer = writer or pa.ipc.new_stream(spool, batch.schema)
@@ -92,8 +97,11 @@ def _by_slabs(
             yield [column for batch in batches for column in batch.columns]
 
 
-def _free_temporary_bytes() -> int:
+def _free_bytes(scratch: str | None) -> int:
+    """0 where nothing can be written."""
     try:
-        return shutil.disk_usage(tempfile.gettempdir()).free
+        folder = scratch or tempfile.gettempdir()
+        os.makedirs(folder, exist_ok=True)
+        return shutil.disk_usage(folder).free if os.access(folder, os.W_OK) else 0
     except OSError:
         return 0

@@ -46,9 +46,13 @@ class Request:
     partition_keys: frozenset[str]
     missing_numbers: tuple[float, ...]
     """Numbers that stand for a missing value, such as -999."""
+    scratch: str | None
+    """The folder for a decoder's temporary files. None is the system's."""
 
     @classmethod
-    def of(cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str]) -> Request:
+    def of(
+        cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str], scratch: str | None
+    ) -> Request:
         def bare(column: Column) -> Column:
             return replace(column, sample=None, remark="")
 
@@ -58,6 +62,7 @@ class Request:
             tuple(map(bare, choice.kept)),
             frozenset(keys),
             tuple(_numbers_among(na_values)),
+            scratch,
         )
 
     @property

@@ -1,4 +1,4 @@
-"""One file on any file system: opening it, noticing that it changed, and naming it safely."""
+"""One input file on any file system: opening it, and noticing that it changed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import errno
 import io
 import lzma
 import os
-import re
 import socket
 import zipfile
 import zlib
@@ -20,34 +19,11 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
+from dkmeans.credentials import explain, public_url
 from dkmeans.errors import InputError
 
 _STAMP_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
-_SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|cookie|connection|sig", re.I)
 _DAMAGE = (pa.ArrowException, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
-
-
-def public(text: str) -> str:
-    """Remove the user, password and signed query from every URL in `text`."""
-    text = re.sub(r"(?<=://)[^/\s]*@|(?<=://)[^/\s:]*:(?!\d+/)[^\s@]*@", "", text)
-    return re.sub(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1", text)
-
-
-def explain(error: BaseException, options: Mapping[str, Any]) -> str:
-    """What a storage library said, on one line and without the secrets among `options`."""
-    text = public(str(error)) or type(error).__name__
-    for secret in _secrets(options):
-        text = text.replace(secret, "***")
-    return " ".join(text.split())[:300].rstrip(".")
-
-
-def _secrets(options: Mapping[str, Any], hidden: bool = False) -> Iterator[str]:
-    for name, value in options.items():
-        secret = hidden or bool(_SECRET_OPTION.search(str(name)))
-        if isinstance(value, Mapping):
-            yield from _secrets(value, secret)
-        elif secret and isinstance(value, str) and len(value) > 3:
-            yield value
 
 
 def connect(url: str, options: Mapping[str, Any] | None) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -57,7 +33,9 @@ def connect(url: str, options: Mapping[str, Any] | None) -> tuple[fsspec.Abstrac
     try:
         fs, path = fsspec.core.url_to_fs(url, **(options or {}))
     except (ImportError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot open {public(url)}: {explain(error, options or {})}.") from None
+        raise InputError(
+            f"Cannot open {public_url(url)}: {explain(error, options or {})}."
+        ) from None
     return fs, path
 
 

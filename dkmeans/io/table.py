@@ -38,10 +38,11 @@ def open_table(
     storage_options: dict | None = None,
     expect: Sequence[str] | None = None,
     expect_named: bool = True,
+    scratch: str | None = None,
 ) -> Table:
     """Find the files and work out how to read them. `expect` holds a model's columns."""
     listing = list_files(inputs, storage_options)
-    return Table(listing, open_reader(listing, settings), settings, expect, expect_named)
+    return Table(listing, open_reader(listing, settings), settings, expect, expect_named, scratch)
 
 
 class Table:
@@ -57,6 +58,7 @@ class Table:
         settings: ReadSettings,
         expect: Sequence[str] | None,
         expect_named: bool,
+        scratch: str | None,
     ) -> None:
         self._listing, self._reader, self._settings = listing, reader, settings
         keys = _partition_columns(listing, reader)
@@ -70,7 +72,7 @@ class Table:
             expect=expect,
             expect_named=expect_named,
         )
-        self._request = Request.of(choice, (key.name for key in keys), settings.na_values)
+        self._request = Request.of(choice, (key.name for key in keys), settings.na_values, scratch)
         self._pieces = plan_pieces(reader, self._request)
         own_names = [name for column in choice.features for name in column.feature_names]
         self.columns = own_names if expect is None else list(expect)
@@ -111,7 +113,8 @@ class Table:
 
     def matching(self, expect: Sequence[str], expect_named: bool) -> Table:
         """The same files with a model's columns, in the model's order."""
-        return Table(self._listing, self._reader, self._settings, expect, expect_named)
+        scratch = self._request.scratch
+        return Table(self._listing, self._reader, self._settings, expect, expect_named, scratch)
 
     def check_unchanged(self) -> None:
         for file in self._listing.files:

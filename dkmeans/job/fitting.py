@@ -28,6 +28,7 @@ from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
 from dkmeans.settings import DetailSettings, FitSettings
 from dkmeans.source import Source
+from dkmeans.wording import counted
 
 _COUNTABLE = 10**6
 
@@ -138,17 +139,13 @@ def _require_rows(prepared: Prepared, k: int, allow_empty: bool) -> None:
         raise InputError(f"n_samples={n_rows} should be >= n_clusters={k}. Choose a smaller k.")
     if n_rows * data.width > _COUNTABLE:
         raise too_few_rows(k, f"{n_rows:,} rows")
-    raise too_few_rows(k, _distinct_rows(len(Draw(0, np.inf).run(data).distinct())))
-
-
-def _distinct_rows(count: int) -> str:
-    return f"{count:,} distinct row{'s' * (count != 1)}"
+    raise too_few_rows(k, counted(len(Draw(0, np.inf).run(data).distinct()), "distinct row"))
 
 
 def _check_occupied(census: Census, allow_empty: bool) -> None:
     k, occupied = len(census.sizes), int(np.count_nonzero(census.inputs.masses))
     if occupied < k and not allow_empty:
-        raise too_few_rows(k, _distinct_rows(occupied))
+        raise too_few_rows(k, counted(occupied, "distinct row"))
     if occupied < k:
         message = f"Number of distinct clusters ({occupied}) found smaller than n_clusters ({k}):"
         emit(FewDistinctRows(f"{message} the data has no more distinct rows.", "warning"))

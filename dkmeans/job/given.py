@@ -5,18 +5,18 @@ from __future__ import annotations
 import os
 import pkgutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
 from dkmeans.settings import SEEDING_METHODS
 from dkmeans.source import Source
-
-Function = Callable[..., Any]
 
 
 def function_name(metric: str | None) -> str | None:
@@ -24,7 +24,7 @@ def function_name(metric: str | None) -> str | None:
     return metric if metric and ":" in metric else None
 
 
-def load_function(metric: str | None) -> Function | None:
+def load_function(metric: str | None) -> DistanceFunction | None:
     """Import the user's distance, from the current folder or wherever Python finds it."""
     name = function_name(metric)
     if name is None:
@@ -43,7 +43,7 @@ def load_function(metric: str | None) -> Function | None:
     return function
 
 
-def load_model(place: Location, function: Function | None) -> Model:
+def load_model(place: Location, function: DistanceFunction | None) -> Model:
     """Read a model.json, or the one in a folder."""
     file = place if place.is_file() else place / "model.json"
     if _looks_like_json(file):
@@ -58,7 +58,7 @@ def load_model(place: Location, function: Function | None) -> Model:
 
 
 def load_start(
-    init: str, source: Source, function: Function | None, storage_options: Mapping[str, Any]
+    init: str, source: Source, function: DistanceFunction | None, storage_options: Mapping[str, Any]
 ) -> Model | np.ndarray | None:
     """Return the saved model or the table of centers that `init` names; None for a method."""
     if init in SEEDING_METHODS:
@@ -66,7 +66,8 @@ def load_start(
     place = Location.of(init, storage_options)
     if not place.exists():
         raise InputError(
-            f"--init is {init!r}, which is neither a method nor an existing model or table."
+            f"--init is {public_url(init)!r}, "
+            "which is neither a method nor an existing model or table."
             + (suggestion(init, SEEDING_METHODS) or f" Methods: {', '.join(SEEDING_METHODS)}.")
         )
     if _looks_like_json(place if place.is_file() else place / "model.json"):

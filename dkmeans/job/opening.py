@@ -36,9 +36,8 @@ def opened(
     deadline = Deadline.after(settings.time_limit)
     metric = metric_named(settings.metric, settings.p, function)
     center = center_rule_for(metric, settings.center)
-    column_weights(
-        source.columns, settings.column_weights
-    )  # A wrong name fails before any reading.
+    # A wrong name fails before any reading.
+    column_weights(source.columns, settings.column_weights)
     if settings.sample is not None and settings.sample < settings.k:
         raise InputError(
             f"A sample of {settings.sample:,} rows is too small for {settings.k:,} clusters. "

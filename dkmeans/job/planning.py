@@ -11,6 +11,7 @@ from dkmeans.errors import InputError
 from dkmeans.kernels.pruning import group_count
 from dkmeans.settings import FitSettings
 from dkmeans.source import BATCH_BYTES, Source
+from dkmeans.wording import byte_size
 
 MOST_CENTER_VALUES = 2**26
 """The limit on k times columns."""
@@ -50,25 +51,25 @@ class Plan:
 
     def _refusal(self) -> str:
         return (
-            f"This job needs about {_size(self.working_bytes)} of memory in each process, even "
-            f"with all rows on disk, but the limit is {_size(self.memory_limit)}. "
+            f"This job needs about {byte_size(self.working_bytes)} of memory in each process, even "
+            f"with all rows on disk, but the limit is {byte_size(self.memory_limit)}. "
             "Raise --memory-limit, or use a smaller k or fewer columns."
         )
 
     def lines(self) -> list[str]:
-        free = "" if self.scratch_free is None else f" ({_size(self.scratch_free)} free)"
+        free = "" if self.scratch_free is None else f" ({byte_size(self.scratch_free)} free)"
         who = "The process" if self.processes == 1 else f"Each of {self.processes} workers"
         verdicts = {
             "memory": "The rows stay in memory.",
-            "scratch": f"About {_size(self.scratch_bytes)} go to the scratch disk{free}.",
-            "source": f"About {_size(self.scratch_bytes)} do not fit in memory, nor on the scratch "
-            f"disk{free}: the source is read again on each pass.",
+            "scratch": f"About {byte_size(self.scratch_bytes)} go to the scratch disk{free}.",
+            "source": f"About {byte_size(self.scratch_bytes)} do not fit in memory, nor on the "
+            f"scratch disk{free}: the source is read again on each pass.",
         }
         return [
-            f"About {self.n_rows:,} rows: {_size(self.rows_bytes)} decoded, and "
-            f"{_size(self.state_bytes)} of labels and bounds.",
-            f"{who} needs {_size(self.working_bytes)} to work, "
-            f"of {_size(self.memory_limit)} allowed.",
+            f"About {self.n_rows:,} rows: {byte_size(self.rows_bytes)} decoded, and "
+            f"{byte_size(self.state_bytes)} of labels and bounds.",
+            f"{who} needs {byte_size(self.working_bytes)} to work, "
+            f"of {byte_size(self.memory_limit)} allowed.",
             verdicts[self.storage] if self.possible else self._refusal(),
         ]
 
@@ -102,10 +103,3 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
     room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES)
     overflow = max(0, rows_bytes + state_bytes - room)
     return Plan(n_rows, rows_bytes, state_bytes, processes, limit, working, overflow, free)
-
-
-def _size(count: float) -> str:
-    for unit, scale in ("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3):
-        if count >= scale:
-            return f"{count / scale:,.1f} {unit}"
-    return f"{count:.0f} B"

@@ -16,8 +16,9 @@ def starting_centers(
     """In the input's units, and in the order of its columns."""
     if start is None:
         if settings.init not in SEEDING_METHODS:
+            hint = suggestion(settings.init, SEEDING_METHODS)
             raise InputError(
-                f"Unknown seeding method {settings.init!r}.{suggestion(settings.init, SEEDING_METHODS)} "
+                f"Unknown seeding method {settings.init!r}.{hint} "
                 f"Choose from {', '.join(SEEDING_METHODS)}."
             )
         return None

@@ -12,6 +12,7 @@ from typing import Any
 
 from dkmeans.events import Event, Notice, Progress, listening
 from dkmeans.report import words
+from dkmeans.wording import STAGES, duration
 
 _LISTED_CLUSTERS = 12
 _SECONDS_BETWEEN_UPDATES = 0.2
@@ -86,12 +87,12 @@ class _LiveDisplay:
                 return
             self._current = event.stage
         lines = "".join(self._line(progress) for progress in self._stages.values())
-        stage = words.STAGES.get(self._current, "Starting")
+        stage = STAGES.get(self._current, "Starting")
         self._show(f"{lines}<div>{escape(self._notice)}</div>", f"dkmeans: {stage}")
 
     def close(self, ending: str) -> None:
         if self._stages or self._notice:
-            text = f"{ending} {words.duration(time.monotonic() - self._started)}."
+            text = f"{ending} {duration(time.monotonic() - self._started)}."
             self._show(f'<span style="opacity:.65">{text}</span>', text)
 
     def _line(self, progress: Progress) -> str:
@@ -105,7 +106,7 @@ class _LiveDisplay:
             bar, text = "", f"{progress.done:,}"
         if progress.cost is not None:
             text += f", cost {words.number(progress.cost)}"
-        name = f'<span style="display:inline-block;width:6em">{words.STAGES[progress.stage]}</span>'
+        name = f'<span style="display:inline-block;width:6em">{STAGES[progress.stage]}</span>'
         return f"<div>{name}<progress {bar}></progress> {text}</div>"
 
     def _show(self, html: str, text: str) -> None:

@@ -8,6 +8,7 @@ from dkmeans.report import plots, svg, tables, words
 from dkmeans.report.profile import Profile
 from dkmeans.report.projection import project
 from dkmeans.report.rendering import render
+from dkmeans.wording import counted, duration
 
 if TYPE_CHECKING:
     from dkmeans.algorithms.sample import Sample
@@ -26,8 +27,7 @@ def fit_report(summary: words.Summary, sample: Sample) -> str:
     return _page(
         "fit.html",
         summary,
-        title=f"{words.counted(summary['n_clusters'], 'cluster')}"
-        f" in {words.counted(summary['n_rows'], 'row')}",
+        title=f"{counted(summary['n_clusters'], 'cluster')} in {counted(summary['n_rows'], 'row')}",
         findings=words.findings(summary),
         clusters=tables.cluster_lines(summary, profile, _LISTED_CLUSTERS),
         changes=tables.changes(summary, profile, _LISTED_CLUSTERS),
@@ -57,7 +57,7 @@ def _page(template: str, summary: words.Summary, **values: object) -> str:
         template,
         summary=summary,
         times=tables.stage_times(summary),
-        total_time=words.duration(sum(summary["seconds"].values())),
+        total_time=duration(sum(summary["seconds"].values())),
         settings=tables.settings(summary),
         **values,
     )

@@ -9,7 +9,8 @@ import numpy as np
 
 from dkmeans.report.colors import STYLES
 from dkmeans.report.profile import Profile
-from dkmeans.report.words import Summary, counted
+from dkmeans.report.words import Summary
+from dkmeans.wording import counted
 
 if TYPE_CHECKING:
     from dkmeans.algorithms.sample import Sample

@@ -10,6 +10,7 @@ from dkmeans.report import svg, words
 from dkmeans.report.colors import color_of
 from dkmeans.report.tables import Table
 from dkmeans.version import __version__
+from dkmeans.wording import counted
 
 
 def render(template: str, **values: object) -> str:
@@ -28,7 +29,7 @@ def _environment() -> jinja2.Environment:
         optimized=False,  # A template runs once, so folding its constants never pays.
     )
     environment.globals.update(version=__version__, marker=svg.marker, color_of=color_of)
-    environment.filters.update(counted=words.counted, shown=words.shown, table=_table)
+    environment.filters.update(counted=counted, shown=words.shown, table=_table)
     return environment
 
 

@@ -8,19 +8,8 @@ from typing import Any
 import numpy as np
 
 from dkmeans.report.profile import NAME_LENGTH, Profile, Trait, largest
-from dkmeans.report.words import (
-    SCORES,
-    STAGES,
-    UNDEFINED,
-    Summary,
-    counted,
-    duration,
-    number,
-    percent,
-    score_text,
-    shown,
-    stop_text,
-)
+from dkmeans.report.words import SCORES, UNDEFINED, Summary, number, percent, score_text, shown
+from dkmeans.wording import STAGES, STOP_REASONS, counted, duration
 
 _ROW_COLUMNS = 8
 _KEPT_COLUMNS = 4
@@ -156,7 +145,7 @@ def scores(summary: Summary) -> list[tuple[str, str, str]]:
 
 def tries(summary: Summary) -> Table:
     lines = [
-        [str(i), number(one["inertia"]), str(one["n_iter"]), stop_text(one["stop_reason"])]
+        [str(i), number(one["inertia"]), str(one["n_iter"]), STOP_REASONS[one["stop_reason"]]]
         for i, one in enumerate(summary["tries"], start=1)
     ]
     return Table(["try", "cost", "iterations", "ended because"], lines)

@@ -5,27 +5,12 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from dkmeans.wording import STOP_REASONS, counted
+
 Summary = dict[str, Any]
 
 UNDEFINED = "n/a"
 
-STAGES = {
-    "read": "Reading",
-    "seed": "Seeding",
-    "refine": "Refining",
-    "iterate": "Iterating",
-    "statistics": "Measuring",
-    "write": "Writing",
-}
-
-STOP_REASONS = {
-    "labels_unchanged": "no row changed its cluster",
-    "centers_settled": "the centers stopped moving",
-    "cost_settled": "the cost stopped falling",
-    "cost_rose": "the cost began to rise, and the best state seen was kept",
-    "max_iter": "the iteration limit was reached",
-    "time_limit": "the time limit was reached",
-}
 _CUT_SHORT = ("max_iter", "time_limit")
 
 SCORES = {
@@ -95,23 +80,8 @@ def percent(share: float | None) -> str:
     return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
 
 
-def duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
-
-
 def score_text(name: str, value: float | None) -> str:
     return percent(value) if name == "variance_explained" else number(value)
-
-
-def stop_text(reason: str) -> str:
-    return STOP_REASONS.get(reason, reason)
 
 
 def sweep_title(summary: Summary) -> str:
@@ -169,7 +139,7 @@ def _separation(summary: Summary) -> Finding:
 
 def _convergence(summary: Summary) -> Finding:
     reason = summary["stop_reason"]
-    ending = f"after {counted(summary['n_iter'], 'iteration')}: {stop_text(reason)}"
+    ending = f"after {counted(summary['n_iter'], 'iteration')}: {STOP_REASONS[reason]}"
     if reason in _CUT_SHORT:
         return Finding(f"The fit was cut short {ending}. It may not have settled.", doubtful=True)
     return Finding(f"The fit ended {ending}.")

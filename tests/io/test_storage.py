@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
-from dkmeans.io.storage import public
 from tests.io.reading import notices, opened, rows, written
 
 
@@ -106,7 +106,7 @@ def test_a_stores_failure_is_sorted_and_shows_no_credentials(name, failure, rais
     ],
 )
 def test_a_url_is_shown_without_its_credentials(url, shown):
-    assert public(url) == shown
+    assert public_url(url) == shown
 
 
 def test_a_piece_is_small_and_reads_the_same_after_pickling(tmp_path):

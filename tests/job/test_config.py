@@ -1,10 +1,10 @@
 import pytest
 
 from dkmeans.cli.invocation import CONFIG_KEYS
+from dkmeans.credentials import public_url, redact
 from dkmeans.errors import InputError
-from dkmeans.job.config import read_config
-from dkmeans.job.secrets import public_url, redact
-from dkmeans.job.storage import options_for
+from dkmeans.io.location import options_for
+from dkmeans.job.command.config import read_config
 
 
 @pytest.fixture

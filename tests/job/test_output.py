@@ -8,10 +8,10 @@ import fsspec
 import pytest
 
 from dkmeans.errors import InputError, JobError
-from dkmeans.job import locks
-from dkmeans.job.identity import Identity
-from dkmeans.job.output import claim
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.job.output import locks
+from dkmeans.job.output.folder import claim
+from dkmeans.job.output.identity import Identity
 from tests.cli.support import moto_server, names_in
 
 JOB = Identity("fit", [["rows.csv", 1, "t"]], {"k": 3})

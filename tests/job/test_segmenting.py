@@ -12,10 +12,10 @@ from sklearn.datasets import load_sample_image
 
 from dkmeans.errors import InputError
 from dkmeans.events import listening
-from dkmeans.job import images, segmenting
-from dkmeans.job.color_spaces import COLOR_SPACES
-from dkmeans.job.segment_settings import SegmentSettings
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.job.images import pictures, segmenting
+from dkmeans.job.images.color_spaces import COLOR_SPACES
+from dkmeans.settings import SegmentSettings
 
 COLORS = np.array([[200, 30, 30], [20, 160, 60], [10, 40, 220]], np.uint8)
 STRIPES = np.tile(np.repeat([0, 1, 2], [15, 9, 6]), (20, 1))
@@ -128,7 +128,7 @@ def test_an_image_is_turned_upright(photo, kind, orientation):
     Image.fromarray(photo[:20, :30]).save(plain, kind)
     expected = Image.fromarray(rgb(Image.open(plain)))
     expected.getexif()[0x0112] = orientation
-    picture = images.decode(turned, "photo")
+    picture = pictures.decode(turned, "photo")
     pixels = picture.rgb(picture.codes.ravel()).reshape(*picture.codes.shape, 3)
     np.testing.assert_array_equal(pixels, rgb(ImageOps.exif_transpose(expected)))
 

@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dkmeans.report.words import duration, number, percent, shown
+from dkmeans.report.words import number, percent, shown
+from dkmeans.wording import duration
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
 
 RENEW_SECONDS = 3.0
 EXPIRE_SECONDS = 20.0

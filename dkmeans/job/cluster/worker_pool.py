@@ -17,7 +17,7 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
 
 _MOST_RESTARTS = 20
 _PREFIX = "dkmeans-workers-"
@@ -47,7 +47,7 @@ class WorkerPool:
             "PYTHONPATH": os.pathsep.join(sys.path),
         }
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "dkmeans.job.worker_parent", self.folder],
+            [sys.executable, "-P", "-m", "dkmeans.job.cluster.worker_parent", self.folder],
             stdin=subprocess.PIPE,
             stdout=self._log,
             stderr=self._log,

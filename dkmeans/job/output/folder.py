@@ -15,9 +15,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dkmeans.errors import InputError, JobError
-from dkmeans.job import locks, stopping
-from dkmeans.job.identity import Identity
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.job import stopping
+from dkmeans.job.output import locks
+from dkmeans.job.output.identity import Identity
 
 MARKER = "_SUCCESS"
 FORMAT = "dkmeans-output"

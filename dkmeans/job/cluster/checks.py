@@ -3,38 +3,21 @@
 from __future__ import annotations
 
 import pkgutil
-import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
+from dkmeans.background import within
 from dkmeans.errors import InputError, JobError
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
 from dkmeans.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client
 
-T = TypeVar("T")
-
 _ANSWER_SECONDS = 30.0
 # A shared file system may take a moment to show a new file on another machine.
 _APPEAR_SECONDS = 3.0
-
-
-def within(seconds: float, call: Callable[[], T]) -> T:
-    """Return `call()`, or raise TimeoutError. Much of Dask's client would wait forever."""
-    outcome: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return outcome.result(seconds)
 
 
 def check_software(client: Client, function: str | None = None) -> None:

@@ -13,9 +13,14 @@ import time
 from multiprocessing.connection import wait
 from typing import Any
 
-from dkmeans.job.preload import prepare_numba
+from dkmeans.job.cluster.preload import prepare_numba
 
-_PRELOAD = ("distributed", "dkmeans.job.fitting", "dkmeans.io.table", "dkmeans.job.staged_labels")
+_PRELOAD = (
+    "distributed",
+    "dkmeans.job.fitting",
+    "dkmeans.io.table",
+    "dkmeans.job.output.staged_labels",
+)
 _WORKER_CONFIG = {
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,

@@ -8,21 +8,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
-from dkmeans.job import output
-from dkmeans.job.checkpoints import CheckpointFile
-from dkmeans.job.connection import Connection
-from dkmeans.job.identity import Identity
-from dkmeans.job.preload import load_numba
-from dkmeans.job.request import Request
-from dkmeans.job.secrets import public_url
-from dkmeans.job.storage import Location, options_for, protocol_of
+from dkmeans.io.location import Location, options_for, protocol_of
+from dkmeans.job.cluster.connection import Connection
+from dkmeans.job.cluster.preload import load_numba
+from dkmeans.job.command.request import Request
+from dkmeans.job.output.checkpoints import CheckpointFile
+from dkmeans.job.output.folder import OutputFolder, claim
+from dkmeans.job.output.identity import Identity
 
 if TYPE_CHECKING:
     from dkmeans.engine.runtime import Runtime
     from dkmeans.io.table import Table
-    from dkmeans.job.staged_labels import StagedLabels
+    from dkmeans.job.output.staged_labels import StagedLabels
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def delivering(request: Request) -> Iterator[Delivery]:
         folder = None
         if settings.output:
             place = Location.of(settings.output, request.storage_options)
-            folder = stack.enter_context(output.claim(place, overwrite=settings.overwrite))
+            folder = stack.enter_context(claim(place, overwrite=settings.overwrite))
             if not settings.resume:
                 folder.check_writable()
         elif settings.resume and not settings.checkpoint:
@@ -48,7 +48,7 @@ class Delivery:
     _identity: Identity
 
     def __init__(
-        self, request: Request, folder: output.OutputFolder | None, connection: Connection
+        self, request: Request, folder: OutputFolder | None, connection: Connection
     ) -> None:
         self._request, self._folder, self._connection = request, folder, connection
         self._sign: Location | None = None
@@ -68,6 +68,7 @@ class Delivery:
             storage_options=options_for(remote, request.storage_options) or None,
             expect=expect,
             expect_named=named,
+            scratch=self._connection.scratch,
         )
         return self.table
 
@@ -141,7 +142,7 @@ class Delivery:
         return self._connection.open(paths, function)
 
     def label_sink(self) -> StagedLabels | None:
-        from dkmeans.job.staged_labels import StagedLabels
+        from dkmeans.job.output.staged_labels import StagedLabels
 
         settings = self._request.output
         if not (self._folder and self._sign and settings.labels):

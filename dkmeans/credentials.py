@@ -2,17 +2,19 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 _SECRET_NAME = re.compile(
     r"secret|passw|token|credential|connection_?string|authorization|(^|[_-])(key|key_id|sas)$",
     re.IGNORECASE,
 )
+# Wider, since a storage option is far more likely to be a secret than an environment variable is.
+_SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|cookie|connection|sig", re.I)
 # The second form is a password with a slash in it, as opposed to a port and a path.
-_USER = re.compile(r"(?<=://)([^/\s]+|[^/\s:]+:(?!\d+/)[^\s@]+)@")
+_USER = re.compile(r"(?<=://)([^/\s]*|[^/\s:]*:(?!\d+/)[^\s@]*)@")
 # A "?" alone is a glob character; a query has "name=".
-_QUERY = re.compile(r"(://[^\s?]*)\?[\w.%-]+=[^\s'\"]*")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=/]*=[^\s'\"]*")
 _PASSWORD = re.compile(r"://[^/\s:]*:([^/\s]+)@")
 # Hiding a shorter string wherever it occurs would garble ordinary words.
 _SHORTEST_SECRET = 6
@@ -49,3 +51,20 @@ def redact(text: str) -> str:
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, "***")
     return text
+
+
+def explain(error: BaseException, options: Mapping[str, Any]) -> str:
+    """What a storage library said, on one line and without the secrets among `options`."""
+    text = public_url(str(error)) or type(error).__name__
+    for secret in _secret_options(options):
+        text = text.replace(secret, "***")
+    return " ".join(text.split())[:300].rstrip(".")
+
+
+def _secret_options(options: Mapping[str, Any], hidden: bool = False) -> Iterator[str]:
+    for name, value in options.items():
+        secret = hidden or bool(_SECRET_OPTION.search(str(name)))
+        if isinstance(value, Mapping):
+            yield from _secret_options(value, secret)
+        elif secret and isinstance(value, str) and len(value) > 3:
+            yield value

@@ -12,19 +12,20 @@ from contextlib import ExitStack, suppress
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
+from dkmeans.background import within
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
-from dkmeans.job import cluster_checks, stopping
-from dkmeans.job.cluster_checks import within
-from dkmeans.job.preload import prepare_numba
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.job import stopping
+from dkmeans.job.cluster import checks
+from dkmeans.job.cluster.preload import prepare_numba
 from dkmeans.settings import RunSettings
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from dkmeans.engine.runtime import Runtime
-    from dkmeans.job.worker_pool import WorkerPool
+    from dkmeans.job.cluster.worker_pool import WorkerPool
 
 _CONNECT_SECONDS = 20.0
 _CLOSE_SECONDS = 15.0
@@ -46,7 +47,7 @@ class Connection:
         self._scheduler = settings.scheduler
         if settings.workers is None and not cluster and not self._scheduler:
             self._scheduler = os.environ.get("DASK_SCHEDULER_ADDRESS")
-        self._scratch = settings.scratch and os.path.abspath(os.path.expanduser(settings.scratch))
+        self.scratch = settings.scratch and os.path.abspath(os.path.expanduser(settings.scratch))
         self._started = ExitStack()
         self._pool: WorkerPool | None = None
         self._client: Client | None = None
@@ -60,7 +61,7 @@ class Connection:
                     "--workers needs Linux or macOS. Leave it out, or name "
                     "distributed.LocalCluster under [cluster] in a config."
                 )
-            from dkmeans.job.worker_pool import WorkerPool
+            from dkmeans.job.cluster.worker_pool import WorkerPool
 
             cores = _cores()
             if count > _MOST_LOCAL_WORKERS_PER_CORE * cores:
@@ -68,7 +69,7 @@ class Connection:
                     f"--workers is {count}, but this machine has {cores} cores. Ask for fewer."
                 )
             threads = self._settings.threads or max(1, cores // count)
-            self._pool = WorkerPool(threads, self._scratch)
+            self._pool = WorkerPool(threads, self.scratch)
         return self
 
     def __exit__(
@@ -97,11 +98,11 @@ class Connection:
             self._client, self._function = client, function
             self._wait_for_a_worker(client)
             self.verify()
-            cluster_checks.check_paths(client, paths)
+            checks.check_paths(client, paths)
         return Runtime(
             client=self._client,
             memory_limit=None if settings.memory_limit is None else int(settings.memory_limit),
-            scratch=self._scratch,
+            scratch=self.scratch,
             threads=None if self._client else settings.threads,
             worker_wait=settings.wait,
         )
@@ -109,7 +110,7 @@ class Connection:
     def verify(self) -> None:
         """Check the software of the workers that are there now; some may have joined late."""
         if self._client and not self._pool:
-            cluster_checks.check_software(self._client, self._function)
+            checks.check_software(self._client, self._function)
 
     def _start_local(self, pool: WorkerPool) -> None:
         import dask.config

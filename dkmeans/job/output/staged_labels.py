@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from dkmeans.errors import InputError, JobError
 from dkmeans.io.labels import LabelWriter
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from dkmeans import credentials
 from dkmeans.errors import InputError, suggestion
-from dkmeans.job import secrets
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
 
 _TABLES = ("storage_options", "cluster")
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
@@ -43,7 +43,7 @@ def read_config(path: str, known: Collection[str]) -> Config:
         if key in values:
             raise InputError(f"{path} sets {key!r} twice, in two spellings. Remove one.")
         values[key] = _expand(value, f"{spelled} in {path}")
-    secrets.remember(values)
+    credentials.remember(values)
 
     storage_options, cluster = (values.pop(name, {}) for name in _TABLES)
     for name, table in zip(_TABLES, (storage_options, cluster), strict=True):

@@ -13,12 +13,20 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
-from dkmeans.errors import InputError, JobError
-from dkmeans.job.secrets import public_url
+from dkmeans.credentials import explain, public_url
+from dkmeans.errors import InputError, JobError, is_disk_full
+
+Path = str | os.PathLike[str]
 
 _PROTOCOL = re.compile(r"([A-Za-z][\w+.-]*)://")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 _PARALLEL_REQUESTS = 16
+
+
+def paths_of(paths: Path | Iterable[Path]) -> list[str]:
+    return [
+        os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+    ]
 
 
 def protocol_of(url: str) -> str | None:
@@ -39,10 +47,6 @@ def options_for(url: str, table: Mapping[str, Any]) -> dict[str, Any]:
     return common | table.get(protocol, {})
 
 
-def is_disk_full(error: BaseException) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
 @dataclass(frozen=True)
 class Location:
     """A file or folder that may not exist yet. `url` is absolute, so workers can use it too."""
@@ -51,7 +55,8 @@ class Location:
     options: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
-    def of(cls, url: str, storage_options: Mapping[str, Any] | None = None) -> Location:
+    def of(cls, url: Path, storage_options: Mapping[str, Any] | None = None) -> Location:
+        url = os.fspath(url)
         if protocol_of(url):
             return cls(url.rstrip("/"), options_for(url, storage_options or {}))
         path = url.removeprefix("file://").removeprefix("local://")
@@ -85,7 +90,7 @@ class Location:
             failed = f"Cannot {action} {self}"
             if is_disk_full(error):
                 raise JobError(f"{failed}: the disk is full. Free some space.") from error
-            cause = str(getattr(error, "strerror", None) or error).rstrip(".")
+            cause = getattr(error, "strerror", None) or explain(error, self.options)
             wrong = PermissionError | FileNotFoundError | FileExistsError | NotADirectoryError
             read_only = getattr(error, "errno", None) in (errno.EROFS, errno.ENAMETOOLONG)
             kind = InputError if isinstance(error, wrong | TypeError) or read_only else JobError

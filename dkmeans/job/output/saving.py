@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 
 from dkmeans.engine.runtime import Runtime
-from dkmeans.job import output
-from dkmeans.job.identity import Identity, digest
+from dkmeans.io.location import Location
+from dkmeans.job.output.folder import claim
+from dkmeans.job.output.identity import Identity, digest
+from dkmeans.job.output.staged_labels import StagedLabels
 from dkmeans.job.predicting import predict
-from dkmeans.job.staged_labels import StagedLabels
-from dkmeans.job.storage import Location
 from dkmeans.model import Model
 from dkmeans.settings import OutputSettings
 from dkmeans.source import Source
@@ -24,13 +24,11 @@ def save_labels(
     inputs: Sequence[str],
 ) -> None:
     settings = OutputSettings.checked({"labels_format": labels_format}, {"labels_format": "format"})
-    with output.claim(place, overwrite=overwrite) as folder:
+    with claim(place, overwrite=overwrite) as folder:
         folder.check_writable(inputs)
         sink = StagedLabels(
             folder.staging / "labels", settings.labels_format, folder.open_staging()
         )
         summary = predict(model, source, runtime, write_labels=sink)
-        job = Identity(
-            "save_labels", files=[], settings={}, model=digest(model.to_json()), contents={}
-        )
+        job = Identity("save_labels", files=[], settings={}, model=digest(model.to_json()))
         folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"})

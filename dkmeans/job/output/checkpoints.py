@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
+from dkmeans.io.location import Location
 from dkmeans.job import stopping
-from dkmeans.job.identity import Identity, digest
-from dkmeans.job.storage import Location
+from dkmeans.job.output.identity import Identity, digest
 
 if TYPE_CHECKING:
     from dkmeans.algorithms.checkpoint import Checkpoint

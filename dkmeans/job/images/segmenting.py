@@ -8,15 +8,14 @@ import numpy as np
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Progress, emit
+from dkmeans.io.location import Location
 from dkmeans.io.memory import array_source
-from dkmeans.job import images
-from dkmeans.job.color_spaces import COLOR_SPACES
 from dkmeans.job.fitting import fit
-from dkmeans.job.images import Picture
-from dkmeans.job.segment_settings import SegmentSettings
-from dkmeans.job.storage import Location
+from dkmeans.job.images import pictures
+from dkmeans.job.images.color_spaces import COLOR_SPACES
+from dkmeans.job.images.pictures import Picture
 from dkmeans.model import Model
-from dkmeans.settings import FitSettings
+from dkmeans.settings import FitSettings, SegmentSettings
 
 _SAMPLED_PIXELS = 2**19
 _STRIP_PIXELS = 2**18
@@ -31,11 +30,11 @@ def segment_file(
     data = image.read_bytes()
     if data is None:
         raise InputError(f"There is no image file {image}. Check the path.")
-    picture = images.decode(io.BytesIO(data), str(image))
+    picture = pictures.decode(io.BytesIO(data), str(image))
     labels, palette, sizes = segment(picture, settings)
     if output:
         emit(Progress("write", 0, 1))
-        output.write(images.encode(labels, palette, picture))
+        output.write(pictures.encode(labels, palette, picture))
         emit(Progress("write", 1, 1))
     height, width = labels.shape
     return {

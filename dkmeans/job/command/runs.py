@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
+from dkmeans.credentials import public_url, redact
 from dkmeans.errors import InputError
 from dkmeans.events import emit
-from dkmeans.job.delivery import delivering
-from dkmeans.job.identity import digest
-from dkmeans.job.request import Request
-from dkmeans.job.secrets import public_url, redact
-from dkmeans.job.storage import Location
+from dkmeans.io.location import Location
+from dkmeans.job.command.delivery import delivering
+from dkmeans.job.command.request import Request
+from dkmeans.job.output.identity import digest
 from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
 
 if TYPE_CHECKING:

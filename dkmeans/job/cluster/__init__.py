@@ -1,0 +1,1 @@
+"""Starts or reaches the workers of a job, and checks them."""

@@ -1,0 +1,1 @@
+"""Segmenting: from an image file to a palette and a repainted PNG."""

@@ -40,18 +40,20 @@ pd.DataFrame({"cluster": model.labels_}).to_parquet(sys.argv[2])
 @contextmanager
 def full_passes(source, centers, runtime):
     """A call that runs one pass in which no bound holds, on cached blocks."""
-    with open_dataset(source, Inspection(source.columns, "error"), runtime) as data:
-        with data.state() as state:
-            latest = assign(Problem(data, Euclidean(), "mean", Deadline()), [centers], [state])
+    with (
+        open_dataset(source, Inspection(source.columns, "error"), runtime) as data,
+        data.state() as state,
+    ):
+        latest = assign(Problem(data, Euclidean(), "mean", Deadline()), [centers], [state])
 
-            def one_pass():
-                # The last center jumps between two distant places, which voids every bound.
-                target = centers.copy()
-                target[-1] = 1e4 if latest[0].centers[-1, 0] < 0 else -1e4
-                latest[:] = reassign(latest, [target])
+        def one_pass():
+            # The last center jumps between two distant places, which voids every bound.
+            target = centers.copy()
+            target[-1] = 1e4 if latest[0].centers[-1, 0] < 0 else -1e4
+            latest[:] = reassign(latest, [target])
 
-            one_pass()
-            yield one_pass
+        one_pass()
+        yield one_pass
 
 
 def without_pruning():
@@ -67,15 +69,19 @@ def kernel():
         "workload",
         "ms",
         "GFLOP/s",
-        "of float32 matmul",
+        "of matmul, same type",
         "BLAS tiles, ms",
     )
-    square = np.ones((3000, 3000), np.float32)
     for name in "table", "manyk", "embed":
         rows, k = WORKLOADS[name].rows(), WORKLOADS[name].k
-        with full_passes(array_source(rows), rows[:k].astype(float), Runtime()) as one_pass:
-            with without_pruning():
-                seconds, _ = alternate({"ours": one_pass, "matmul": lambda: square @ square}, 7)
+        square = np.ones((3000, 3000), rows.dtype)
+        with (
+            full_passes(array_source(rows), rows[:k].astype(float), Runtime()) as one_pass,
+            without_pruning(),
+        ):
+            seconds, _ = alternate(
+                {"ours": one_pass, "matmul": partial(np.matmul, square, square)}, 7
+            )
         with threadpool_limits(1):
             tiles, _ = alternate({"tiles": partial(blas_tiles, rows, rows[:k])})
         rate, peak = 2e-9 * rows.size * k / seconds["ours"], 54 / seconds["matmul"]
@@ -122,9 +128,11 @@ def growth():
     heading("A full pass with ten times the rows of table", "rows", "ms", "ratio")
     rows = WORKLOADS["table"].rows(10_000_000)
     centers, sizes = rows[:64], (1_000_000, 10_000_000)
-    with full_passes(array_source(rows[: sizes[0]]), centers, Runtime()) as small:
-        with full_passes(array_source(rows), centers, Runtime()) as large:
-            seconds, _ = alternate(dict(zip(sizes, (small, large), strict=True)), 9)
+    with (
+        full_passes(array_source(rows[: sizes[0]]), centers, Runtime()) as small,
+        full_passes(array_source(rows), centers, Runtime()) as large,
+    ):
+        seconds, _ = alternate(dict(zip(sizes, (small, large), strict=True)), 9)
     for size in sizes:
         row(f"{size:,}", f"{seconds[size] * 1e3:.0f}", f"{seconds[size] / seconds[sizes[0]]:.1f}x")
 

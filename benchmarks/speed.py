@@ -1,4 +1,4 @@
-"""The two measures of speed, beside the peers, with each tool's cost recomputed from its centers."""
+"""The two measures of speed, beside the peers. Each cost is recomputed from the centers."""
 
 import argparse
 import json

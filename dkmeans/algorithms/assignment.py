@@ -46,7 +46,7 @@ class Labeling:
 
     def relabel(
         self, block: Block, before: "Labeling | None", drift: Drift | None
-    ) -> tuple[Bounds, Drift, Moves, np.ndarray | None]:
+    ) -> tuple[Bounds, Moves, np.ndarray | None]:
         """Also returns the rows' costs, when they had to be computed anyway."""
         bounds = before.take(block) if before else self._blank(block)
         return bounds, *self._search(block, bounds, drift)
@@ -75,7 +75,7 @@ class Assignment:
     masses: np.ndarray
     cost: float
     measured_cost: float
-    """The cost when it was last summed over all rows; since then it has been kept by its changes."""
+    """The cost when it was last summed over all rows. Since then, only changes were added."""
     n_moved: int
 
     @property

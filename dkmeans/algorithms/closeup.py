@@ -91,7 +91,7 @@ def _scatter(
 
 
 def covariances(prepared: Prepared, census: Census) -> np.ndarray:
-    """Each cluster's sample covariance matrix in the input's units; NaN with a weight of 1 or less."""
+    """Each cluster's sample covariance in the input's units; NaN with a weight of 1 or less."""
     spread, survey = census.inputs, prepared.inputs.survey
     # In units of each column's range, every product lies between -1 and 1.
     ranges = np.ldexp(1.0, np.frexp(survey.highs - survey.lows)[1])

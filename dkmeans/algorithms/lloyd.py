@@ -109,6 +109,9 @@ def _judge(
 def _without_empty_clusters(run: Run, assignment: Assignment) -> tuple[Run, Assignment]:
     """However a run stopped, a cluster stays empty only if there are too few distinct rows."""
     while assignment.empty.any() and (rows := restarts(assignment)):
-        [assignment] = reassign([assignment], [restarted(assignment.centers, assignment, rows)])
+        before = assignment
+        [assignment] = reassign([before], [restarted(before.centers, before, rows)])
         run = replace(run, centers=assignment.centers, history=(*run.history[:-1], assignment.cost))
+        if assignment.empty.sum() >= before.empty.sum() and not assignment.cost < before.cost:
+            break  # A user's metric may put a row at some distance from itself.
     return run, assignment

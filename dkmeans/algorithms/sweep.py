@@ -76,6 +76,7 @@ def _iterate(problem: Problem, starts: Sequence[Run], limits: Limits) -> list[Ru
             Progress("iterate", going[0].n_iter, max(expected_iterations(r, limits) for r in going))
         )
 
+    emit(Progress("iterate", 0, limits.max_iter))
     runs = []
     for first in range(0, len(starts), _TOGETHER):
         with lloyd(problem, starts[first : first + _TOGETHER], limits, report) as finished:

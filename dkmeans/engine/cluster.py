@@ -107,7 +107,7 @@ class ClusterRunner:
             for future in self._running:  # Name the first fault in the input, not the fastest.
                 self._watch.gather([future], {}, None)
             raise
-        # Moving blocks means reading them again, so an uneven load is borne until it has cost as much.
+        # Moving blocks means reading them again, so unevenness is borne until it costs as much.
         self._even_out_at = time.monotonic() + max(10, 2 * (time.monotonic() - started))
         self._owners = [worker for worker, some in results for one in some for _ in one.counts]
         return [one for _, some in results for one in some]
@@ -204,6 +204,8 @@ class ClusterRunner:
             steering = {"workers": homes.get, "allow_other_workers": True} if homes else None
             layers = {name: MaterializedLayer(steps, steering), "rest": MaterializedLayer(rest)}
             graph = HighLevelGraph(layers, {name: set(), "rest": set()})
+            # The last pass's futures are let go only now: a message just before this one would
+            # make it wait in each of Dask's batched channels.
             with _large_graphs_allowed():
                 self._running = self._client.get(graph, wanted, sync=False)
             try:
@@ -222,7 +224,6 @@ class ClusterRunner:
                     f"A worker cannot import {error.name}. Install it, in the version that runs "
                     "here, on the scheduler and on every worker."
                 ) from None
-            self._running = []
             return results
         raise JobError(
             f"Workers died or dropped their tasks again and again in the step {label!r}. They may "

@@ -68,11 +68,11 @@ class Scratch:
                 offset = self._reserve(size)
                 if offset is None or self._file is None:
                     return False
-                for buffer, span in zip(
-                    [*buffers, b"\0"], [*spans, slice(size - 1, 0)], strict=True
-                ):
+                for buffer, span in zip(buffers, spans, strict=True):
                     self._file.seek(offset + span.start)
                     self._file.write(buffer)
+                self._file.seek(offset + size - 1)  # A mapping cannot reach past the file's end.
+                self._file.write(b"\0")
                 self._file.flush()
             except OSError:
                 return False

@@ -62,7 +62,7 @@ class ThreadRunner:
         return list(dask.compute(*tasks, scheduler="threads", num_workers=self._threads))
 
     def _load_in_order(self, inspect: Inspection, stage: Stage | None) -> list[Loaded]:
-        """Stop at a fault, but only after the pieces before it: the first fault is the one named."""
+        """Stop at a fault, but after the pieces before it, so that the first one is named."""
         numbers = _Queue(range(len(self._pieces)))
         results: dict[int, Loaded | InputError] = {}
 

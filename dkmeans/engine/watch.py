@@ -1,6 +1,5 @@
 """Wait for tasks on a cluster without ever waiting for good."""
 
-import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures as local
@@ -8,8 +7,12 @@ from typing import Any
 
 from distributed import Client, Future
 
+from dkmeans.background import in_background, within
 from dkmeans.errors import JobError
 from dkmeans.events import Notice, Progress, Stage, emit
+
+SILENCE = 120
+"""Seconds without an answer after which the scheduler counts as lost."""
 
 
 class Stranded(Exception):
@@ -38,10 +41,10 @@ class Watch:
         try:
             if self._client.status != "running":
                 raise OSError(f"the client is {self._client.status}")
-            self._threads = dict(sorted(self._client.nthreads().items()))
+            self._threads = dict(sorted(within(SILENCE, self._client.nthreads).items()))
         except (OSError, RuntimeError) as error:
             raise JobError(
-                f"The connection to the Dask scheduler was lost ({error}). "
+                f"The connection to the Dask scheduler was lost ({str(error) or 'it does not answer'}). "
                 "Start the cluster again; a job run with --resume continues from its checkpoint."
             ) from None
         self._checked = time.monotonic()
@@ -61,7 +64,7 @@ class Watch:
         self, futures: Sequence[Future], homes: Mapping[Any, str], stage: Stage | None
     ) -> Any:
         """The results of `futures`, which need tasks that are steered to `homes`."""
-        outcome = _in_background(lambda: self._client.gather(list(futures)))
+        outcome = in_background(lambda: self._client.gather(list(futures)))
         judged, idle_looks = self._checked, 0
         while not local.wait([outcome], timeout=0.1).done:
             if self._look() and judged != self._checked:
@@ -83,21 +86,7 @@ class Watch:
 
     def briefly(self, call: Callable[[], Any], seconds: float = 5) -> Any:
         """Do housekeeping that is not worth a failure, nor a long wait for a silent worker."""
-        outcome = _in_background(call)
+        outcome = in_background(call)
         if local.wait([outcome], timeout=seconds).done and not outcome.exception():
             return outcome.result()
         return None
-
-
-def _in_background(call: Callable[[], Any]) -> "local.Future[Any]":
-    """Dask's blocking calls have no timeout, so they block a thread that can be left behind."""
-    outcome: local.Future[Any] = local.Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work, name="dkmeans-wait", daemon=True).start()
-    return outcome

@@ -4,8 +4,18 @@ import numpy as np
 from numba import types
 
 from dkmeans.kernels.elementary import power
-from dkmeans.kernels.jit import frozen, kernel
-from dkmeans.kernels.vectors import F64, I32, Array, Code, Value, Variable, vectorized
+from dkmeans.kernels.jit import aligned_zeros, frozen, kernel
+from dkmeans.kernels.vectors import (
+    AHEAD,
+    F64,
+    I32,
+    Array,
+    Code,
+    Value,
+    Variable,
+    prefetch_row,
+    vectorized,
+)
 
 STRIP = 16
 """Centers in one strip of a table laid out as [strip, column, center in the strip]."""
@@ -16,7 +26,9 @@ def as_strips(points: np.ndarray) -> np.ndarray:
     count, width = points.shape
     padded = np.full((-(-count // STRIP) * STRIP, width), np.inf)
     padded[:count] = points
-    return np.ascontiguousarray(padded.reshape(-1, STRIP, width).transpose(0, 2, 1))
+    strips = aligned_zeros((len(padded) // STRIP, width, STRIP))
+    strips[:] = padded.reshape(-1, STRIP, width).transpose(0, 2, 1)
+    return strips
 
 
 @vectorized()
@@ -74,6 +86,7 @@ def _own_squared_distances(
     rows: np.ndarray, centers: np.ndarray, labels: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(rows)):
+        prefetch_row(rows, row + AHEAD)
         out[row] = squared_distance(rows, row, centers, labels[row])
 
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from dkmeans.kernels.jit import frozen, kernel, weight_of, weights_or_none
-from dkmeans.kernels.vectors import F64, Array, Code, Value, vectorized
+from dkmeans.kernels.jit import aligned_zeros, frozen, kernel, weight_of, weights_or_none
+from dkmeans.kernels.vectors import AHEAD, F64, Array, Code, Value, prefetch_row, vectorized
 
 
 def extremes(rows: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, bool]:
     """Per column of the rows with weight: the least value, the least negated value and the least
     magnitude above zero. Also whether any row at all holds NaN or a magnitude above 1e150."""
     width = rows.shape[1]
-    found = np.full((2, 4, -(-width // 8) * 8), np.inf)
+    found = aligned_zeros((2, 4, -(-width // 8) * 8))
+    found[:] = np.inf
     _extremes(frozen(rows), weights_or_none(weights), found)
     return found[0, :3, :width], bool((found[:, 3, :width] == 0).any())
 
@@ -35,6 +36,7 @@ def _widen(code: Code, found: Array, first: Value, rows: Array, row: Value) -> N
 @kernel
 def _extremes(rows: np.ndarray, weights: np.ndarray, found: np.ndarray) -> None:
     for row in range(len(rows)):
+        prefetch_row(rows, row + AHEAD)
         _widen(found, 0 if weight_of(weights, row) > 0 else 4, rows, row)
 
 

@@ -142,13 +142,11 @@ def _all(code: Code, value: float) -> Value:
 def _prefetch_rows(
     code: Code, rows: Array, picks: Array, fetched: Variable, count: Value, end: Value
 ) -> None:
-    b, width = code.ir, rows.shape[1]
-    start = fetched.get()
+    b, start = code.ir, fetched.get()
     stop = b.add(start, count)
     stop = b.select(b.icmp_signed("<", stop, end), stop, end)
-    per_cache_line = 16 if rows.element == F32 else 8
-    with code.loop(start, stop) as pick, code.loop(0, width, per_cache_line) as column:
-        rows.prefetch(code.at(picks.get(pick), width, column))
+    with code.loop(start, stop) as pick:
+        rows.prefetch_row(picks.get(pick))
     fetched.set(stop)
 
 

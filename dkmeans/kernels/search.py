@@ -7,7 +7,7 @@ import numpy as np
 
 from dkmeans.kernels.centers import Centers, Screen
 from dkmeans.kernels.direct import STRIP, squared_distance, strip_costs
-from dkmeans.kernels.jit import frozen, helper, kernel
+from dkmeans.kernels.jit import aligned_zeros, frozen, helper, kernel
 from dkmeans.kernels.screen import (
     LOWER,
     PANEL,
@@ -44,8 +44,7 @@ class Workspace(NamedTuple):
 
     @classmethod
     def _allocate(cls, width: int) -> "Workspace":
-        floats = np.empty((width + LANES + 3) * TILE + 80, np.float32)
-        floats = floats[-floats.ctypes.data % 64 // 4 :]  # A vector within one cache line.
+        floats = aligned_zeros(((width + LANES + 3) * TILE + 64,), np.float32)
         return cls(
             picks=np.zeros(CHUNK + 2 * TILE, np.int32),
             tile=floats[3 * TILE :],

@@ -10,8 +10,18 @@ import numpy as np
 from llvmlite import ir
 
 from dkmeans.kernels.direct import squared_distance
-from dkmeans.kernels.jit import frozen, helper, kernel, weight_of, weights_or_none
-from dkmeans.kernels.vectors import F64, I64, Array, Code, Value, Variable, vectorized
+from dkmeans.kernels.jit import aligned_zeros, frozen, helper, kernel, weight_of, weights_or_none
+from dkmeans.kernels.vectors import (
+    AHEAD,
+    F64,
+    I64,
+    Array,
+    Code,
+    Value,
+    Variable,
+    prefetch_row,
+    vectorized,
+)
 
 _ROUNDER = 1.5 * 2**52
 _MOST_LIMBS = 12
@@ -40,7 +50,7 @@ class FixedPoint:
         return cls(scales, bits, limbs, len(top))
 
     def zeros(self, count: int) -> np.ndarray:
-        return np.zeros((count, self.limbs, len(self.scales)), np.int64)
+        return aligned_zeros((count, self.limbs, len(self.scales)), np.int64)
 
     def add(
         self,
@@ -89,12 +99,20 @@ def _deposit(
     b, (_, limbs, width) = code.ir, sums.shape
     rounder, integers = code.constant(F64, [_ROUNDER] * 8), ir.VectorType(I64, 8)
     rest = Variable(code, scaled)
-    with code.loop(0, limbs) as limb:
+
+    def add_limb(limb: Value) -> None:
         shifted = b.fadd(rest.get(), rounder)  # The nearest integer is now in the low bits.
         digit = b.sub(b.bitcast(shifted, integers), b.bitcast(rounder, integers))
         offset = code.at(code.at(label, limbs, limb), width, column)
         sums.store(offset, b.add(sums.load(offset, 8), digit))
         rest.set(b.fmul(b.fsub(rest.get(), b.fsub(shifted, rounder)), code.splat(base, 8)))
+
+    add_limb(0)  # There are always two, and seldom more.
+    add_limb(1)
+    with b.if_then(b.icmp_signed(">", limbs, I64(2))):
+        add_limb(2)
+        with code.loop(3, limbs) as limb:
+            add_limb(limb)
 
 
 @vectorized()
@@ -197,6 +215,7 @@ def add_deviations(
     """Add each row's weighted deviation from its label's origin, and the square of it."""
     for row in range(len(rows)):
         weight = weight_of(weights, row)
+        prefetch_row(rows, row + AHEAD)
         if weight != 0:
             _add_deviations(firsts, seconds, labels[row], rows, row, origins, weight, scales, base)
 
@@ -222,6 +241,7 @@ def move_rows(
     """
     count = 0
     for position in range(len(moved)):
+        prefetch_row(rows, moved[min(position + AHEAD, len(moved) - 1)])
         row, source = np.uint32(moved[position]), sources[position]
         weight, label = weight_of(weights, row), labels[row]
         if weight == 0:

@@ -19,9 +19,9 @@ Value = Any
 
 def _register_shape() -> tuple[int, int]:
     """The float32 lanes in a register, and how many vectors of rows fit beside their sums."""
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else ""
+    target = vars(config)  # Numba sets these from NUMBA_CPU_NAME and its like.
+    if (features := target["CPU_FEATURES"]) is None:
+        features = binding.get_host_cpu_features().flatten() if target["ENABLE_AVX"] else ""
     enabled = features.split(",")
     if "+avx512f" in enabled:
         return 16, 4
@@ -61,9 +61,13 @@ class Array:
         pointer = self.code.ir.bitcast(self.address(offset), vector.type.as_pointer())
         self.code.ir.store(vector, pointer, align=1)
 
-    def prefetch(self, offset: Value) -> None:
-        pointer = self.code.ir.bitcast(self.address(offset), ir.IntType(8).as_pointer())
-        self.code.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(2), I32(1)])
+    def prefetch_row(self, row: Value) -> None:
+        """Ask for a row ahead of its use. A row beyond the end does no harm."""
+        code, width = self.code, self.shape[1]
+        with code.loop(0, width, 16 if self.element == F32 else 8) as column:
+            address = code.ir.gep(self.data, [code.at(row, width, column)])
+            pointer = code.ir.bitcast(address, ir.IntType(8).as_pointer())
+            code.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
 
 
 class Variable:
@@ -183,3 +187,12 @@ def vectorized(result: Any = types.void) -> Callable[[Callable[..., Value]], Cal
         return intrinsic(typer)
 
     return decorate
+
+
+AHEAD = 12
+"""How many rows ahead a row-by-row loop prefetches; without that it waits on memory."""
+
+
+@vectorized()
+def prefetch_row(code: Code, rows: Array, row: Value) -> None:
+    rows.prefetch_row(row)

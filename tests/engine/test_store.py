@@ -69,7 +69,7 @@ def test_a_passing_read_error_is_retried_and_a_lasting_one_reported(monkeypatch)
     monkeypatch.setattr(blocks, "RETRY_DELAYS", (0, 0))
     fault = OSError(errno.EIO, "the line dropped")
     assert fitted(Stream([fault] * 2)).model.to_json() == fitted(Stream()).model.to_json()
-    with pytest.raises(JobError, match="3 times in a row.*the line dropped"):
+    with pytest.raises(JobError, match=r"3 times in a row.*the line dropped"):
         fitted(Stream([fault] * 3))
 
 

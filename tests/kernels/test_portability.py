@@ -13,8 +13,8 @@ import hashlib, numpy as np
 from dkmeans import KMeans
 from tests.oracles import blobs
 rows, weights = blobs(6000, 21, 9, dtype="float32"), np.arange(6000) % 3 + 0.5
-fits = KMeans(150).fit(rows), KMeans(4, metric="minkowski", p=2.5).fit(rows[:400], None, weights[:400])
-for fit in fits:
+other = KMeans(4, metric="minkowski", p=2.5).fit(rows[:400], None, weights[:400])
+for fit in KMeans(320).fit(rows), other:
     digest = hashlib.sha256(fit.cluster_centers_.tobytes() + fit.labels_.tobytes()).hexdigest()
     print(digest, fit.inertia_, fit.summary_["scores"])
 """

@@ -139,3 +139,10 @@ def test_a_stored_model_needs_its_function_again_and_imports_nothing(tmp_path):
 def test_what_makes_no_sense_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         KMeans(2, **options).fit(blobs(20, 2, 2))
+
+
+def test_a_metric_that_puts_a_row_at_a_distance_from_itself_ends_the_fit():
+    model = KMeans(3, metric=lambda rows, centers: 0 * chebyshev(rows, centers) + 1)
+    with pytest.warns(UserWarning, match="distinct clusters"):
+        model.fit(blobs(30, 2, 2))
+    assert model.inertia_ == 30

@@ -177,7 +177,7 @@ def workers():
     with local_cluster(1) as one, local_cluster(2) as two:
         for (n_rows, count), source in sorted(sources.items()):
             with full_passes(source, centers, one) as a, full_passes(source, centers, two) as b:
-                seconds, _ = alternate({1: a, 2: b}, 15)
+                seconds, _ = alternate({1: a, 2: b}, 15, pause=0.05)
             cells = (f"{seconds[n] * 1e3:.0f}" for n in (1, 2))
             row(f"{n_rows:,}", f"{count:,}", *cells, f"{seconds[1] / seconds[2]:.2f}x")
 

@@ -1,7 +1,6 @@
 """Do the defaults find the true clusters, and the published costs? Beside the peers."""
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -71,7 +70,7 @@ def finds_all(found, true):
 
 
 def true_clusters(tools, seeds, peer_seeds):
-    print("\nRuns that find every cluster (seconds a run)\n")
+    print("\nRuns that find every cluster\n")
     print("| set | " + " | ".join(tools) + " |\n|---|" + "---|" * len(tools))
     for name in TRUE_SETS:
         rows = np.loadtxt(SHARED / "sipu" / f"{name}.data.gz")
@@ -80,9 +79,9 @@ def true_clusters(tools, seeds, peer_seeds):
         cells = []
         for tool in tools:
             data = rows[np.argsort(truth, kind="stable")] if "sorted" in tool else rows
-            count, start = seeds if tool.startswith("dkmeans") else peer_seeds, time.perf_counter()
+            count = seeds if tool.startswith("dkmeans") else peer_seeds
             found = sum(finds_all(TOOLS[tool](data, len(means), s), means) for s in range(count))
-            cells.append(f"{found}/{count} ({(time.perf_counter() - start) / count:.2f})")
+            cells.append(f"{found}/{count}")
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
@@ -96,7 +95,7 @@ def objective_rows(file):
 
 
 def published_costs(tools):
-    print("\nMedian cost of 5 seeds, above the published cost (seconds a run)\n")
+    print("\nMedian cost of 5 seeds, above the published cost\n")
     print("| set | k | " + " | ".join(tools) + " |\n|---|---|" + "---|" * len(tools))
     excess = {tool: [] for tool in tools}
     for file, costs in PUBLISHED.items():
@@ -109,11 +108,9 @@ def published_costs(tools):
                     centers = scikit_learn(1)(rows, k, 0)
                     nearest = ((centers**2).sum(1) - 2 * rows @ centers.T).argmin(1)
                     data = rows[np.argsort(nearest, kind="stable")]
-                start = time.perf_counter()
                 found = [TOOLS[tool](data, k, seed) for seed in range(5)]
-                seconds = (time.perf_counter() - start) / 5
                 excess[tool].append(np.median([cost(rows, c) for c in found]) / published - 1)
-                cells.append(f"{excess[tool][-1]:+.2%} ({seconds:.2f})")
+                cells.append(f"{excess[tool][-1]:+.2%}")
             print(f"| {file.split('.')[0]} | {k} | " + " | ".join(cells) + " |", flush=True)
     print("| mean | | " + " | ".join(f"{np.mean(excess[tool]):+.2%}" for tool in tools) + " |")
 
@@ -121,7 +118,7 @@ def published_costs(tools):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
-    parser.add_argument("--peer-seeds", type=int, default=20)
+    parser.add_argument("--peer-seeds", type=int, default=10)
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     parser.add_argument("--only", choices=["clusters", "costs"])
     options = parser.parse_args()

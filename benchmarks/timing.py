@@ -24,12 +24,13 @@ def python(*arguments):
     return done.stdout
 
 
-def alternate(calls, rounds=3):
+def alternate(calls, rounds=3, pause=0.3):
     """Each call's median time and last result. They take turns, as a machine's speed drifts."""
     times, results = {name: [] for name in calls}, {}
     for _ in range(rounds):
         for name, call in calls.items():
             if not times[name] or times[name][0] < SLOW:
+                time.sleep(pause)  # BLAS and OpenMP threads spin for a while after their work.
                 seconds, results[name] = timed(call)
                 times[name].append(seconds)
     return {name: statistics.median(own) for name, own in times.items()}, results

@@ -17,6 +17,7 @@ from benchmarks.workloads import FOLDER, WORKLOADS
 from dkmeans import KMeans
 from dkmeans.algorithms.assignment import assign, reassign
 from dkmeans.algorithms.problem import Deadline, Problem
+from dkmeans.engine.cluster import MANY_THREADS
 from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import Inspection
@@ -150,11 +151,11 @@ class Noise:
 
 
 @contextmanager
-def local_cluster(count):
+def local_cluster(count, threads=1):
     from distributed import Client
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
-    with Client(n_workers=count, threads_per_worker=1, **options) as client:
+    with Client(n_workers=count, threads_per_worker=threads, **options) as client:
         yield Runtime(client)
 
 
@@ -180,6 +181,22 @@ def workers():
                 seconds, _ = alternate({1: a, 2: b}, 15, pause=0.05)
             cells = (f"{seconds[n] * 1e3:.0f}" for n in (1, 2))
             row(f"{n_rows:,}", f"{count:,}", *cells, f"{seconds[1] / seconds[2]:.2f}x")
+
+
+def scheduler():
+    heading("A pass over next to no rows, on 2 workers", "threads in all", "tasks", "ms")
+    source = replace(array_source(np.zeros((1, 32))), pieces=[Noise(i, 64) for i in range(128)])
+    for threads in 1, 8, 32, 64:
+        with (
+            local_cluster(2, threads) as runtime,
+            full_passes(source, WORKLOADS["table"].rows(64), runtime) as one_pass,
+        ):
+            seconds, _ = alternate({"pass": one_pass}, 15, pause=0.05)
+        row(
+            2 * threads,
+            2 if 2 * threads > MANY_THREADS else 2 * threads,
+            f"{seconds['pass'] * 1e3:.0f}",
+        )
 
 
 def cosine():
@@ -241,7 +258,8 @@ def many_centers():
 
 
 MEASURES = {
-    f.__name__: f for f in (many_centers, kernel, noise, growth, workers, cosine, sweep, start)
+    f.__name__: f
+    for f in (many_centers, kernel, noise, growth, workers, scheduler, cosine, sweep, start)
 }
 
 if __name__ == "__main__":

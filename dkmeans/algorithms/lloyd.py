@@ -98,6 +98,8 @@ def _judge(
         reason = "centers_settled"
     elif not after.empty.any() and comparable and abs(gain) < limits.min_gain * before.cost:
         reason = "cost_settled"
+    elif comparable and gain <= 0 and (before.empty.any() or after.empty.any()):
+        reason = "cost_settled"  # Restarts gain nothing: the rows differ only by rounding.
     elif n_iter >= limits.max_iter:
         reason = "max_iter"
     elif problem.deadline.passed():

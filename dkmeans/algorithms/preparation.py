@@ -39,6 +39,7 @@ def prepare(
     space: Space | None = None,
 ) -> Prepared:
     """Fit the space to the rows, unless one is given, and move them into it."""
+    _check_range(data)
     if space:
         fill = space.fill
     else:
@@ -57,7 +58,18 @@ def prepare(
             f"Every row is zero, and so has no direction for the {metric.name} metric. "
             "Use another metric, or other columns."
         )
+    _check_range(points)
     return Prepared(data, points, space, metric)
+
+
+def _check_range(data: Dataset) -> None:
+    survey = data.survey
+    largest = float(np.maximum(-survey.lows, survey.highs).clip(0).max())
+    if 4 * largest**2 * data.width * survey.total_weight > 1e308:
+        raise InputError(
+            f"With values up to {largest:.3g} and a total weight of {survey.total_weight:.3g}, the "
+            "sum of squares overflows. Express the columns or the weights in larger units."
+        )
 
 
 def sampled(data: Dataset, n_rows: int, seed: int) -> Dataset:

@@ -11,6 +11,7 @@ from dkmeans.algorithms.lloyd import Limits, Run, lloyd
 from dkmeans.algorithms.problem import Problem
 from dkmeans.algorithms.refinement import Refiner
 from dkmeans.algorithms.search import expected_iterations, limits_for, seeded
+from dkmeans.engine.dataset import Dataset
 from dkmeans.events import Progress, emit
 from dkmeans.kernels.draws import stream
 from dkmeans.settings import FitSettings
@@ -21,7 +22,9 @@ _TOGETHER = 32
 """Runs that share a pass. Each holds some state for every row."""
 
 
-def sweep_runs(problem: Problem, settings: FitSettings, ks: Sequence[int]) -> list[Run]:
+def sweep_runs(
+    problem: Problem, all_rows: Dataset, settings: FitSettings, ks: Sequence[int]
+) -> list[Run]:
     """The best run for each of the ascending `ks`. The cost never rises from one to the next."""
     limits = limits_for(problem, settings)
     best: list[Run] = []
@@ -41,13 +44,16 @@ def sweep_runs(problem: Problem, settings: FitSettings, ks: Sequence[int]) -> li
             number + 1 < settings.n_init and problem.deadline.passed()
         ):
             break
+    whole = replace(problem, data=all_rows)
+    if problem.data is not all_rows:  # A stopped run is only measured.
+        best = _iterate(whole, [replace(run, history=()) for run in best], limits)
     for i, j in pairwise(range(len(ks))):
         if best[j].cost > best[i].cost:
-            # The smaller solution plus far-off rows as centers can only cost less.
+            # The smaller solution, with far-off rows as further centers, can only cost less.
             fewer = best[i].centers
             more = np.concatenate([fewer, fewer[[0] * (ks[j] - ks[i])]])
-            [padded] = _iterate(problem, [replace(best[j], centers=more, history=())], limits)
-            [settled] = _iterate(problem, [Run(padded.centers)], limits)
+            [padded] = _iterate(whole, [replace(best[j], centers=more, history=())], limits)
+            [settled] = _iterate(whole, [Run(padded.centers)], limits)
             best[j] = min(settled, padded, key=lambda run: run.cost)
     return best
 

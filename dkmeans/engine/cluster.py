@@ -37,6 +37,9 @@ from dkmeans.version import __version__
 
 FAN_IN = 8
 ATTEMPTS = 4
+SMALL_MESSAGE = 2**14
+MANY_THREADS = 64
+"""Beyond this the scheduler is the bottleneck, so one task runs all of a worker's threads."""
 READ_STEPS = 8
 """Tasks into which a thread's reading is cut, so that progress shows."""
 HELD_BYTES = 256 * 2**20
@@ -50,7 +53,7 @@ class _Share:
     """The blocks of one task."""
 
     worker: str
-    packed: bytes
+    packed: bytes | Future
     held: list[Future]
 
 
@@ -140,9 +143,9 @@ class ClusterRunner:
             shares = self._shares_of(blocks)
             rest: Graph = {}
             message: Any = packed
-            if len(packed) > 2**14 and len(shares) > min(len(self._workers), FAN_IN):
+            if len(packed) > SMALL_MESSAGE and len(shares) > min(len(self._workers), FAN_IN):
                 # As a task's result it reaches each worker once, and from other workers.
-                key = name.replace(task.name, "centers", 1)
+                key = self._name("centers")
                 rest[key], message = Task(key, tasks.unpack, packed), TaskRef(key)
             keys: list[Any] = [(name, position) for position in range(len(shares))]
             homes = {key: share.worker for key, share in zip(keys, shares, strict=True)}
@@ -152,10 +155,8 @@ class ClusterRunner:
             }
             while len(keys) > FAN_IN:
                 groups = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)]
-                keys = [
-                    (name.replace(task.name, "combine", 1), len(rest) + n)
-                    for n in range(len(groups))
-                ]
+                level = self._name("combine")
+                keys = [(level, position) for position in range(len(groups))]
                 for key, group in zip(keys, groups, strict=True):
                     rest[key] = Task(key, tasks.combine, merge, *map(TaskRef, group))
             return steps, homes, rest, keys
@@ -177,19 +178,37 @@ class ClusterRunner:
         by_worker = defaultdict(list)
         for owner, places in zip(self._owners, blocks, strict=True):
             by_worker[owner].append(places)
-        shares = []
+        held_by_dask, shares = isinstance(self._pieces[0], Future), []
         for worker, own in by_worker.items():
             sizes = [places[0].n_rows for places in own]
-            n_tasks = self._workers[worker]
-            if isinstance(self._pieces[0], Future):
-                n_tasks *= 1 + sum(sizes) * self._row_bytes // (n_tasks * HELD_BYTES)
-            for run in split_evenly(sizes, n_tasks):
-                groups = groupby(own[run.start : run.stop], lambda places: places[0].piece)
-                by_piece = {number: list(group) for number, group in groups}
-                pieces, held = self._packable(list(by_piece))
-                packed = cloudpickle.dumps((pieces, list(by_piece.values())))
-                shares.append(_Share(worker, packed, held))
+            n_parts = self._workers[worker]
+            if held_by_dask:
+                n_parts *= 1 + sum(sizes) * self._row_bytes // (n_parts * HELD_BYTES)
+            parts = [self._part(own[run.start : run.stop]) for run in split_evenly(sizes, n_parts)]
+            together = (
+                sum(self._workers.values()) > MANY_THREADS and n_parts == self._workers[worker]
+            )
+            for group in [parts] if together else [[part] for part in parts]:
+                held = [future for _, futures in group for future in futures]
+                shares.append(_Share(worker, self._sent([part for part, _ in group], worker), held))
         return shares
+
+    def _part(self, blocks: Sequence[Sequence[Place]]) -> tuple[Any, list[Future]]:
+        groups = groupby(blocks, lambda places: places[0].piece)
+        by_piece = {number: list(group) for number, group in groups}
+        pieces, held = self._packable(list(by_piece))
+        return (pieces, list(by_piece.values())), held
+
+    def _sent(self, parts: list[Any], worker: str) -> bytes | Future:
+        """A long list of blocks goes to its worker once, not with every pass."""
+        packed = cloudpickle.dumps(parts)
+        if len(packed) < SMALL_MESSAGE:
+            return packed
+        steering = {"workers": [worker], "allow_other_workers": True}
+        return self._client.submit(tasks.unpack, packed, key=self._name("blocks"), **steering)
+
+    def _name(self, label: str) -> str:
+        return f"dkmeans_{label}-{self._job.token[:24]}{next(self._serial):08x}"
 
     def _compute(
         self,
@@ -199,7 +218,7 @@ class ClusterRunner:
     ) -> list[Any]:
         failures = 0
         while failures < ATTEMPTS:
-            name = f"dkmeans_{label}-{self._job.token[:24]}{next(self._serial):08x}"
+            name = self._name(label)
             steps, homes, rest, wanted = build(name)
             steering = {"workers": homes.get, "allow_other_workers": True} if homes else None
             layers = {name: MaterializedLayer(steps, steering), "rest": MaterializedLayer(rest)}
@@ -212,6 +231,7 @@ class ClusterRunner:
                 results = self._watch.gather(self._running, homes, stage)
             except Stranded:
                 self._client.cancel(self._running)
+                self._shares = {}
                 continue
             except (KilledWorker, CancelledError):
                 failures += 1

@@ -6,6 +6,7 @@ arguments travel as bytes that only workers open.
 
 import pickle
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import Any
 
@@ -31,12 +32,11 @@ def _here(job: Job) -> tuple[Store, str]:
     return store_for(job, worker.address, limit, worker.local_directory), worker.address
 
 
-def _pieces(pieces: list[Any], batches: tuple[Any, ...]) -> Iterator[Any]:
+def _pieces(pieces: list[Any], held: Iterator[Any]) -> list[Any]:
     """None in `pieces` stands for the next of the batches that Dask holds."""
     from dkmeans.engine.blocks import Ready
 
-    held = iter(batches)
-    return (Ready(next(held)) if piece is None else piece for piece in pieces)
+    return [Ready(next(held)) if piece is None else piece for piece in pieces]
 
 
 def load(job: Job, packed: bytes, _before: Any, *batches: Any) -> tuple[str, list[Any]]:
@@ -46,20 +46,24 @@ def load(job: Job, packed: bytes, _before: Any, *batches: Any) -> tuple[str, lis
     store, address = _here(job)
     inspect, numbers, pieces = unpack(packed)
     loaded = []
-    for number, piece in zip(numbers, _pieces(pieces, batches), strict=True):
+    for number, piece in zip(numbers, _pieces(pieces, iter(batches)), strict=True):
         loaded.append(load_piece(store, inspect, number, piece, keep=not batches))
         if loaded[-1].fault:
             break
     return address, loaded
 
 
-def run(job: Job, task: Any, packed: bytes, *batches: Any) -> Any:
+def run(job: Job, task: Any, packed: Any, *batches: Any) -> Any:
     from dkmeans.engine.blocks import blocks_of
 
     store, _ = _here(job)
-    task, (pieces, blocks) = unpack(task), unpack(packed)
-    runs = zip(_pieces(pieces, batches), blocks, strict=True)
-    return task.step(blocks_of(store, task.lens, runs))
+    task, held = unpack(task), iter(batches)
+    parts = [zip(_pieces(pieces, held), blocks, strict=True) for pieces, blocks in unpack(packed)]
+    shares = [blocks_of(store, task.lens, runs) for runs in parts]
+    if len(shares) == 1:
+        return task.step(shares[0])
+    with ThreadPoolExecutor(len(shares)) as pool:
+        return reduce(task.merge, pool.map(task.step, shares))
 
 
 def combine(merge: bytes, *partials: Any) -> Any:

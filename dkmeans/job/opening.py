@@ -1,9 +1,10 @@
 """The start that every fit shares: check the settings and the plan, read, and scale."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dkmeans.algorithms.center_rules import center_rule_for
 from dkmeans.algorithms.preparation import Prepared, prepare, sampled
@@ -44,7 +45,10 @@ def opened(
             "Take at least k rows, and better some hundreds for each cluster."
         )
     plan(source, settings.k, settings, runtime).check()
-    with open_dataset(source, Inspection(source.columns, settings.missing), runtime) as data:
+    inspect = Inspection(source.columns, settings.missing)
+    # The kernels use no BLAS, but a user's metric may, and its threads would fight Dask's.
+    one_thread = threadpool_limits(1) if function else nullcontext()
+    with one_thread, open_dataset(source, inspect, runtime) as data:
         report_gaps(source, data.survey, settings.missing)
         require_weight(data.survey)
         prepared = prepare(data, source.columns, settings, metric, space)

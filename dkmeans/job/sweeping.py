@@ -54,7 +54,7 @@ def sweep(
             raise too_few_rows(asked[0], f"{n_rows:,} rows")
         # One more at each end, so that a bend in the cost curve shows there too.
         tried = [k for k in (asked[0] - 1, *asked, asked[-1] + 1) if 1 <= k <= n_rows]
-        runs = sweep_runs(problem, settings, tried)
+        runs = sweep_runs(problem, prepared.points, settings, tried)
 
         emit(Progress("statistics", 0, 1))
         finals = finalize(prepared, problem, [run.centers for run in runs], Wanted(), True, stack)

@@ -1,13 +1,19 @@
 """The one place where Numba's options are chosen, and where its compiling is observed."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+
+_SOURCES = hashlib.sha256(
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
 
 NO_WEIGHTS = np.empty(0)
 NO_WEIGHTS.flags.writeable = False
@@ -18,6 +24,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     There is no fast-math: every float64 operation happens as written, on every CPU.
     """
+    # Numba's cache notices changes in the function's own file only, and outlives an upgrade.
+    function.__qualname__ += f"_{_SOURCES}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.

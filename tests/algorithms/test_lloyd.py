@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from sklearn.cluster import KMeans as Reference
 from sklearn.exceptions import ConvergenceWarning
 
-from dkmeans import KMeans
+from dkmeans import InputError, KMeans
 from dkmeans.engine.blocks import Block
+from dkmeans.engine.threads import ThreadRunner
 from dkmeans.kernels.pruning import Bounds
 from tests.oracles import bits, blobs, chunked, in_blocks, naive_lloyd, seeds, squared_distances
 
@@ -149,8 +150,6 @@ def test_pruning_lost_caches_and_repeated_tasks_change_no_bit(seed, k, dtype):
         patch.setattr(Block, "keep", lambda *three: rng.random() < 0.7 and keep(*three))
         assert bits(model.fit(rows)) == expected
     with pytest.MonkeyPatch.context() as patch:
-        from dkmeans.engine.threads import ThreadRunner
-
         run = ThreadRunner.run
         patch.setattr(ThreadRunner, "run", lambda *four: (run(*four), run(*four))[1])
         assert bits(model.fit(rows)) == expected
@@ -175,3 +174,13 @@ def test_the_partitioning_changes_no_bit_of_the_summary(options):
         for X in (rows, in_blocks(rows, 13))
     ]
     assert summaries[0] == summaries[1]
+
+
+def test_a_weighted_cost_that_would_overflow_is_refused():
+    with pytest.raises(InputError, match="sum of squares overflows"):
+        KMeans(3).fit(blobs(300, 3, 2) * 1e148, sample_weight=np.full(300, 1e40))
+
+
+@pytest.mark.filterwarnings("ignore:Number of distinct")
+def test_restarts_do_not_chase_rounding_errors_until_max_iter():
+    assert KMeans(3, metric="cosine").fit(np.outer(np.arange(1, 30), [0.3, 0.7, 0.11])).n_iter_ < 20

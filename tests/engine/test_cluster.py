@@ -177,3 +177,16 @@ def test_workers_may_all_go_and_others_come_but_the_wait_for_them_is_bounded():
         with on_stage("iterate", empty), pytest.raises(JobError, match="no workers for 1 s"):
             fit(source, settings, Runtime(client, worker_wait=1))
     assert survived.to_json() == fit(source, settings, Runtime()).model.to_json()
+
+
+def test_a_large_cluster_gets_one_task_a_worker_and_its_list_of_blocks_once(client, monkeypatch):
+    monkeypatch.setattr(cluster_runner, "MANY_THREADS", 3)
+    monkeypatch.setattr(cluster_runner, "SMALL_MESSAGE", 0)
+    rows = blobs(30_000, 8, 2)
+    model = KMeans(9, init=rows[:9], max_iter=4, tol=0)
+    with get_task_stream(client) as stream:
+        found = bits(model.fit(in_blocks(rows, 12)))
+    names = [dask.utils.key_split(task["key"]) for task in stream.data]
+    assert 5 <= names.count("dkmeans_assign") <= 10
+    assert 1 <= names.count("dkmeans_blocks") <= 2
+    assert found == locally(model, rows)

@@ -52,3 +52,6 @@ def test_a_read_only_install_works_and_caches_elsewhere_if_it_can(tmp_path, home
     outputs = [run(PREDICT, tmp_path, **variables).split() for _ in range(2)]
     assert outputs[0] == [str(package / "__init__.py"), "2.0", "0"]
     assert outputs[1][2] == str(int(home_is_writable))
+    with (package / "kernels" / "vectors.py").open("a") as helper:
+        helper.write("# A change in a file that the kernel only imports.\n")
+    assert run(PREDICT, tmp_path, **variables).split()[2] == "0"

@@ -48,7 +48,7 @@ def test_a_damaged_model_is_refused_by_name(file, damage):
 )
 def test_what_is_no_model_is_refused(file, text):
     file.write_text(text)
-    with pytest.raises(InputError, match="not a (dkmeans )?model"):
+    with pytest.raises(InputError, match=r"not a (dkmeans )?model"):
         load(file)
 
 

@@ -182,11 +182,11 @@ def segment(image: str | None, config: str | None, **given: Any) -> None:
     With -o, write a PNG in which each pixel has its cluster's color.
     """
     call = _begin((), config, given, known=("input", *given))
-    image = image or call.inputs
-    if not isinstance(image, str):
+    path = image or call.inputs
+    if not isinstance(path, str):
         raise InputError("Name one image, as in 'dkmeans segment photo.jpg -k 5 -o out.png'.")
     settings, target = call.settings(SegmentSettings), call.settings(OutputSettings)
-    source = Location.of(image, call.storage_options)
+    source = Location.of(path, call.storage_options)
     output = Location.of(target.output, call.storage_options) if target.output else None
 
     from dkmeans.job.images.segmenting import segment_file

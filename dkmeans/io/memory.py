@@ -23,7 +23,7 @@ def dense(values: Any) -> np.ndarray:
         values = values.toarray()
     dtype = float_type(values.dtype)
     if np.ma.isMaskedArray(values):
-        values = values.astype(dtype).filled(np.nan)
+        values = np.ma.filled(values.astype(dtype), np.nan)
     return np.ascontiguousarray(values, dtype)
 
 

@@ -1,7 +1,9 @@
 import random
 import subprocess
 import sys
+import tempfile
 from decimal import Decimal
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ import pytest
 
 from dkmeans.errors import InputError
 from dkmeans.io import parquet_pages, pieces
+from tests.cli.support import dkmeans
 from tests.io.reading import batches, kept, notices, opened, rows, written
 
 
@@ -174,3 +177,14 @@ def test_a_long_and_wide_row_group_reads_the_same_by_way_of_temporary_files(tmp_
     table = opened(path, keep=("n",))
     np.testing.assert_array_equal(np.asarray(table), values)
     assert kept(table) == {"n": names}
+
+
+@pytest.mark.parametrize("verb", ["fit", "predict"])
+def test_a_long_and_wide_row_group_is_spooled_in_the_scratch_folder(verb, tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet_pages, "_MOST_HELD_BYTES", 0)
+    path, scratch = saved(tmp_path, {"x": [0.0, 1.0, 9.0], "y": [1.0, 0.0, 9.0]}), tmp_path / "new"
+    assert dkmeans("fit", path, "-k", 2, "--workers", 0, "-o", tmp_path / "out").status == 0
+    arguments = {"fit": [path, "-k", 2], "predict": [tmp_path / "out", path]}[verb]
+    with mock.patch("tempfile.TemporaryFile", wraps=tempfile.TemporaryFile) as spool:
+        assert dkmeans(verb, *arguments, "--workers", 0, "--scratch", scratch).status == 0
+    assert {call.kwargs["dir"] for call in spool.call_args_list} == {str(scratch)}

@@ -7,7 +7,6 @@ import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
 from tests.io.reading import notices, opened, rows, written
 
@@ -95,18 +94,6 @@ def test_a_stores_failure_is_sorted_and_shows_no_credentials(name, failure, rais
     with pytest.raises(raised, match="no luck") as caught:
         list(piece.read())
     assert "hunter2" not in shown + str(caught.value)
-
-
-@pytest.mark.parametrize(
-    ("url", "shown"),
-    [
-        ("s3://key:se/cret@bucket/a.csv", "s3://bucket/a.csv"),
-        ("https://host.example:8/a.csv?sig=1&x=2", "https://host.example:8/a.csv"),
-        ("s3://bucket/me@home/part-?.csv", "s3://bucket/me@home/part-?.csv"),
-    ],
-)
-def test_a_url_is_shown_without_its_credentials(url, shown):
-    assert public_url(url) == shown
 
 
 def test_a_piece_is_small_and_reads_the_same_after_pickling(tmp_path):

@@ -229,7 +229,7 @@ class TextReader:
             "decimal": self._layout.spelling.decimal or ".",
             "encoding": dialect.packing.encoding,
             "header": self.named,
-            "first row at line": len(LINE_END.findall(head, 0, dialect.start)) + 1,
+            "first_row_at_line": len(LINE_END.findall(head, 0, dialect.start)) + 1,
             "comment": " and ".join(used) or None,
             "compression": dialect.packing.compression,
         }

@@ -1,7 +1,7 @@
 import pytest
 
 from dkmeans.cli.invocation import CONFIG_KEYS
-from dkmeans.credentials import public_url, redact
+from dkmeans.credentials import redact
 from dkmeans.errors import InputError
 from dkmeans.io.location import options_for
 from dkmeans.job.command.config import read_config
@@ -50,20 +50,6 @@ def test_the_credentials_in_a_config_are_hidden_from_then_on(load):
     config = load('[storage_options]\nsecret = "hunter-one"\ntoken = {private = "hunter-two"}')
     assert redact(f"{config} hunter-one, hunter-two").endswith(") ***, ***")
     assert "hunter" not in repr(config)
-
-
-@pytest.mark.parametrize(
-    ("url", "public"),
-    [
-        ("sftp://me:p@ss@host/a.csv", "sftp://host/a.csv"),
-        ("sftp://me:pa/ss@host/a.csv", "sftp://host/a.csv"),
-        ("https://host/a.csv?X-Sig=abc&b=1 failed", "https://host/a.csv failed"),
-        ("s3://bucket/part-?.csv", "s3://bucket/part-?.csv"),
-        ("http://host:80/me@work.csv", "http://host:80/me@work.csv"),
-    ],
-)
-def test_a_url_loses_its_credentials_and_nothing_else(url, public):
-    assert public_url(url) == public
 
 
 def test_each_protocol_gets_the_common_options_and_its_own():

@@ -10,6 +10,7 @@ from scipy import ndimage
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_sample_image
 
+import dkmeans
 from dkmeans.errors import InputError
 from dkmeans.events import listening
 from dkmeans.io.location import Location
@@ -230,3 +231,19 @@ def test_a_wrong_setting_is_named_as_its_flag(tmp_path):
     done = command("in.png", "-k", "3", "--position-weight", "-1", cwd=tmp_path)
     assert done.returncode == 2
     assert "--position-weight is '-1'" in done.stderr
+
+
+def test_python_gets_what_the_command_prints_and_writes(tmp_path):
+    image, output = tmp_path / "in.png", tmp_path / "out.png"
+    Image.fromarray(COLORS[STRIPES]).save(image)
+    summary = dkmeans.segment(image, np.int64(3), output=output, color_space="lab")
+    assert [color["rgb"] for color in summary["palette"]] == COLORS.tolist()
+    printed = command("in.png", "-k", "3", "--color-space", "lab", "--json", cwd=tmp_path)
+    assert summary == json.loads(printed.stdout)
+    with Image.open(output) as written:
+        np.testing.assert_array_equal(written, STRIPES)
+    with pytest.raises(InputError, match="already exists"):
+        dkmeans.segment(image, 2, output=output)
+    assert dkmeans.segment(image, 2, output=output, overwrite=True)["n_clusters"] == 2
+    with pytest.raises(InputError, match="n_clusters is 0"):
+        dkmeans.segment(image, 0)

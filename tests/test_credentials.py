@@ -1,0 +1,49 @@
+import pickle
+
+import fsspec
+import pytest
+
+import dkmeans
+from dkmeans.credentials import public_url
+from tests.cli.support import three_groups
+
+
+@pytest.mark.parametrize(
+    ("url", "public"),
+    [
+        ("sftp://me:p@ss@host/a.csv", "sftp://host/a.csv"),
+        ("sftp://me:pa/ss@host/a.csv", "sftp://host/a.csv"),
+        ("sftp://:pa/ss@host/a.csv", "sftp://host/a.csv"),
+        ("s3://key:se/cret@bucket/a.csv", "s3://bucket/a.csv"),
+        ("https://host/a.csv?X-Sig=abc&b=1 failed", "https://host/a.csv failed"),
+        ("https://host/a.csv?raw&sig=abc", "https://host/a.csv"),
+        ("https://host.example:8/a.csv?sig=1&x=2", "https://host.example:8/a.csv"),
+        ("s3://bucket/part-?.csv", "s3://bucket/part-?.csv"),
+        ("s3://bucket/me@home/part-?.csv", "s3://bucket/me@home/part-?.csv"),
+        ("s3://bucket/run-?/year=2024/a.csv", "s3://bucket/run-?/year=2024/a.csv"),
+        ("http://host:80/me@work.csv", "http://host:80/me@work.csv"),
+    ],
+)
+def test_a_url_loses_its_credentials_and_nothing_else(url, public):
+    assert public_url(url) == public
+
+
+@pytest.mark.parametrize("name", ["model.json", "centers.csv"])
+def test_the_credentials_in_init_reach_no_model_summary_or_report(name, tmp_path):
+    rows, url = three_groups(), f"memory://me:hunter-one@host/{name}?sig=hunter-two"
+    if name == "model.json":
+        dkmeans.KMeans(3).fit(rows).save(url)
+    else:
+        fsspec.filesystem("memory").pipe_file(url, b"0,0\n10,0\n0,10\n")
+    fitted = dkmeans.KMeans(3, init=url).fit(rows)
+    fitted.save(tmp_path / "model.json")
+    fitted.save_report(tmp_path / "report.html")
+    assert fitted.summary_["settings"]["init"] == f"memory://host/{name}"
+    assert b"hunter" not in pickle.dumps(fitted.summary_)
+    assert not [file for file in tmp_path.iterdir() if b"hunter" in file.read_bytes()]
+
+
+def test_the_credentials_in_an_init_that_is_not_there_reach_no_message():
+    with pytest.raises(dkmeans.InputError, match="memory://host/absent") as caught:
+        dkmeans.KMeans(3, init="memory://me:hunter-one@host/absent").fit(three_groups())
+    assert "hunter" not in str(caught.value)

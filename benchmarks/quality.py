@@ -128,7 +128,7 @@ def main():
     if options.only != "costs":
         true_clusters(options.tools, options.seeds, options.peer_seeds)
     if options.only != "clusters":
-        published_costs(options.tools)
+        published_costs([tool for tool in options.tools if tool not in ("dask-ml", "scikit-learn")])
 
 
 if __name__ == "__main__":

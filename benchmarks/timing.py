@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 
-SLOW = 45
+SLOW = 40
 """A tool that takes more seconds than this is run once."""
 
 

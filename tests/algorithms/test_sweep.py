@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.datasets import load_iris
 
 from dkmeans import InputError, read, sweep
 from tests.oracles import blobs, in_blocks, squared_distances
@@ -24,8 +25,12 @@ def test_a_chance_bend_among_a_handful_of_rows_is_not_suggested(shared_data):
     assert sweep(shared_data / "examples" / "height_weight.csv", range(1, 7)).suggested_k == 3
 
 
+def test_a_bend_that_is_spread_over_two_values_of_k_is_seen():
+    assert sweep(load_iris().data, range(1, 8)).suggested_k in (2, 3)
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 10])
-@pytest.mark.parametrize("kind", ["random", "standard_normal"])
+@pytest.mark.parametrize("kind", ["random", "standard_normal", "standard_exponential"])
 def test_noise_shows_no_clear_clusters(kind, width):
     result = sweep(getattr(np.random.default_rng(width), kind)((1500, width)), range(2, 13))
     assert result.suggested_k is None

@@ -8,6 +8,7 @@ counts only if the rows also thin out between neighboring clusters.
 import math
 import statistics
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +23,7 @@ FEWEST_ROWS = 5
 """With fewer rows to a cluster, the curve bends by chance."""
 BORDER = 0.4
 """A row is on a border when it is this far along the way from its center to another."""
+EMPTY = 0.06
 CROWDED = 0.2
 """The share on borders when an even line of rows is cut up; in more dimensions it is higher."""
 
@@ -43,23 +45,20 @@ def suggest(
         for i, k in enumerate(ks[1:-1])
         if k in asked and len(rows) >= min(FEWEST_ROWS * k, SAMPLE_ROWS)
     }
+    borders = {k: _Borders.of(rows, centers[k]) for k in bends}
+    apart = max((k for k in bends if borders[k].all_empty), default=None)
     for k in sorted(bends, key=lambda k: -bends[k]):
-        if bends[k] < CLEAR_BEND:
-            break
-        share, doubt, _ = _borders(rows, centers[k])
-        if share + doubt < 0.45 * CROWDED * min(bends[k], 2):  # A weak bend needs wider gaps.
+        share = borders[k].share
+        if bends[k] < CLEAR_BEND or (apart and share > CROWDED / 4):
+            continue
+        if share + borders[k].doubt < 0.45 * CROWDED * min(bends[k], 2):  # Weak bends need gaps.
             return k, (
                 f"The cost curve bends at k = {k}: it falls {min(bends[k], 100):.1f} times as "
                 f"steeply before as after, and only {share:.0%} of the rows lie on a border "
                 "between two clusters."
             )
-    for k in bends:
-        share, doubt, smallest = _borders(rows, centers[k])
-        if share < 0.005 and doubt < 0.9 * CROWDED and smallest >= max(FEWEST_ROWS, len(rows) / 50):
-            return k, (
-                f"The cost curve has no clear bend, but k = {k} is the smallest that leaves the "
-                "borders between the clusters empty."
-            )
+    if apart:  # A large cluster beside small ones keeps the cost falling, and hides the bend.
+        return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
     return None, (
         f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
         "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "
@@ -67,17 +66,34 @@ def suggest(
     )
 
 
-def _borders(rows: Picked, points: np.ndarray) -> tuple[float, float, int]:
-    """The share of rows on borders, how much of it chance may hide, and the smallest cluster."""
-    sizes = np.zeros(len(points), np.int64)
-    metric, centers, on_border = Euclidean(), Centers(points), np.empty(len(rows), bool)
-    for part, table in metric.tables(rows.values, centers):
-        own = table.argmin(axis=1)
-        sizes += np.bincount(own, minlength=len(points))
-        apart = metric.table(points[own], centers)
-        along = (table.min(axis=1)[:, None] - table + apart) / np.where(
-            apart > 0, 2 * apart, np.inf
+@dataclass(frozen=True)
+class _Borders:
+    share: float
+    """Of the rows, on any border."""
+    doubt: float
+    """How much of that share chance may hide."""
+    all_empty: bool
+    """Whether each border has few rows even beside the smaller of its two clusters."""
+
+    @classmethod
+    def of(cls, rows: Picked, points: np.ndarray) -> "_Borders":
+        metric, centers, k = Euclidean(), Centers(points), len(points)
+        own, other = np.empty((2, len(rows)), np.int64)
+        on_border = np.empty(len(rows), bool)
+        for part, table in metric.tables(rows.values, centers):
+            own[part] = table.argmin(axis=1)
+            gaps = metric.table(points[own[part]], centers)
+            along = table.min(axis=1)[:, None] - table + gaps
+            along /= np.where(gaps > 0, 2 * gaps, np.inf)
+            other[part], on_border[part] = along.argmax(axis=1), along.max(axis=1) > BORDER
+        sizes = np.bincount(own, minlength=k)
+        pairs, counts = np.unique(
+            np.sort([own, other], 0)[:, on_border], axis=1, return_counts=True
         )
-        on_border[part] = along.max(axis=1) > BORDER
-    doubt = 1.65 * math.sqrt(CROWDED * (1 - CROWDED) / max(len(rows) - len(points), 1))
-    return float(rows.weights[on_border].sum() / rows.weights.sum()), doubt, int(sizes.min())
+        doubt = 1.65 * math.sqrt(CROWDED * (1 - CROWDED) / max(len(rows) - k, 1))
+        sparse = bool((counts <= EMPTY * sizes[pairs].min(axis=0, initial=len(rows))).all())
+        return cls(
+            share=float(rows.weights[on_border].sum() / rows.weights.sum()),
+            doubt=doubt,
+            all_empty=sparse and sizes.min() >= FEWEST_ROWS and doubt < 0.9 * CROWDED,
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.algorithms.moments import column_facts
 from dkmeans.engine.blocks import Block, Place
 from dkmeans.engine.dataset import Dataset, add_each
-from dkmeans.engine.survey import Rows
+from dkmeans.engine.survey import LARGEST_VALUE, Rows
 from dkmeans.errors import InputError
 from dkmeans.kernels.draws import uniforms
 from dkmeans.kernels.sums import FixedPoint
@@ -40,6 +40,7 @@ def prepare(
 ) -> Prepared:
     """Fit the space to the rows, unless one is given, and move them into it."""
     _check_range(data)
+    _check_not_tiny(data, columns)
     if space:
         fill = space.fill
     else:
@@ -60,6 +61,15 @@ def prepare(
         )
     _check_range(points)
     return Prepared(data, points, space, metric)
+
+
+def _check_not_tiny(data: Dataset, columns: Sequence[str]) -> None:
+    largest = np.maximum(-data.survey.lows, data.survey.highs)
+    if (tiny := (largest > 0) & (largest < 1 / LARGEST_VALUE)).any():
+        raise InputError(
+            f"Column {columns[int(tiny.argmax())]!r} has no value above {largest[tiny][0]:.3g}, so "
+            "its squares vanish. Express it in smaller units, or exclude it."
+        )
 
 
 def _check_range(data: Dataset) -> None:

@@ -43,8 +43,9 @@ class Watch:
                 raise OSError(f"the client is {self._client.status}")
             self._threads = dict(sorted(within(SILENCE, self._client.nthreads).items()))
         except (OSError, RuntimeError) as error:
+            cause = str(error) or "it does not answer"
             raise JobError(
-                f"The connection to the Dask scheduler was lost ({str(error) or 'it does not answer'}). "
+                f"The connection to the Dask scheduler was lost ({cause}). "
                 "Start the cluster again; a job run with --resume continues from its checkpoint."
             ) from None
         self._checked = time.monotonic()

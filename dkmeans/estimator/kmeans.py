@@ -26,6 +26,7 @@ from dkmeans.job import fitting, predicting, updating
 from dkmeans.job.output import saving
 from dkmeans.model import Model
 from dkmeans.report import notebook
+from dkmeans.settings import FitSettings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -292,6 +293,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
                     "To use other centers, fit with init=centers."
                 )
             self._model = replace(self._model, centers=centers)
+        if self.missing != self._model.settings.missing:  # It governs new rows too.
+            settings = FitSettings.checked(dict(self._model.settings) | {"missing": self.missing})
+            self._model = replace(self._model, settings=settings)
         return self._model
 
     def _summary(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from dkmeans.job.observing import observed
 from dkmeans.job.opening import opened, warn_of_swamping
 from dkmeans.job.predicting import LabelSink, hand_over
 from dkmeans.job.starting import starting_centers
-from dkmeans.metrics import DistanceFunction
+from dkmeans.metrics import DistanceFunction, Metric
 from dkmeans.model import Model
 from dkmeans.settings import DetailSettings, FitSettings
 from dkmeans.source import Source
@@ -139,13 +139,19 @@ def _require_rows(prepared: Prepared, k: int, allow_empty: bool) -> None:
         raise InputError(f"n_samples={n_rows} should be >= n_clusters={k}. Choose a smaller k.")
     if n_rows * data.width > _COUNTABLE:
         raise too_few_rows(k, f"{n_rows:,} rows")
-    raise too_few_rows(k, counted(len(Draw(0, np.inf).run(data).distinct()), "distinct row"))
+    raise too_few_rows(
+        k, counted(len(Draw(0, np.inf).run(data).distinct()), _distinct(prepared.metric))
+    )
+
+
+def _distinct(metric: Metric) -> str:
+    return "distinct direction" if metric.embeds else "distinct row"
 
 
 def _check_occupied(census: Census, allow_empty: bool) -> None:
     k, occupied = len(census.sizes), int(np.count_nonzero(census.inputs.masses))
     if occupied < k and not allow_empty:
-        raise too_few_rows(k, counted(occupied, "distinct row"))
+        raise too_few_rows(k, counted(occupied, _distinct(census.final.metric)))
     if occupied < k:
         message = f"Number of distinct clusters ({occupied}) found smaller than n_clusters ({k}):"
         emit(FewDistinctRows(f"{message} the data has no more distinct rows.", "warning"))

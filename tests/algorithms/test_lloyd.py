@@ -184,3 +184,8 @@ def test_a_weighted_cost_that_would_overflow_is_refused():
 @pytest.mark.filterwarnings("ignore:Number of distinct")
 def test_restarts_do_not_chase_rounding_errors_until_max_iter():
     assert KMeans(3, metric="cosine").fit(np.outer(np.arange(1, 30), [0.3, 0.7, 0.11])).n_iter_ < 20
+
+
+def test_a_column_whose_squares_vanish_is_refused():
+    with pytest.raises(InputError, match="Column '1' has no value above"):
+        KMeans(3, scale="zscore").fit(blobs(30, 2, 2) * [1, 1e-170])

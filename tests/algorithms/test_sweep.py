@@ -29,6 +29,13 @@ def test_a_bend_that_is_spread_over_two_values_of_k_is_seen():
     assert sweep(load_iris().data, range(1, 8)).suggested_k in (2, 3)
 
 
+@pytest.mark.parametrize("sizes", [(3000, 300, 100, 30), (3000, 60), (950, 50), (800, 150, 50)])
+def test_small_clusters_beside_a_large_one_are_counted(sizes):
+    means = np.array([[0, 0], [10, 0], [0, 10], [14, 14]])[: len(sizes)]
+    rows = means.repeat(sizes, 0) + np.random.default_rng(0).normal(size=(sum(sizes), 2))
+    assert sweep(rows, range(2, 8)).suggested_k == len(sizes)
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 10])
 @pytest.mark.parametrize("kind", ["random", "standard_normal", "standard_exponential"])
 def test_noise_shows_no_clear_clusters(kind, width):

@@ -154,3 +154,8 @@ def test_a_refit_keeps_ids_and_says_how_each_cluster_changed():
     change = second.summary_["clusters"][0]["change"]
     assert change["moved"] == pytest.approx(0.01 * 3**0.5)
     assert change["previous_size"] == first.summary_["clusters"][0]["size"]
+
+
+def test_the_rule_for_missing_values_can_be_changed_after_a_fit():
+    model = KMeans(4).fit(ROWS).set_params(missing="skip")
+    assert model.predict([[np.nan, 0, 0], ROWS[0]]).tolist() == [-1, model.labels_[0]]

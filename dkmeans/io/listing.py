@@ -72,8 +72,9 @@ def natural_order(path: str) -> tuple[list[str | int], str]:
 
 
 def some(names: Sequence[str], most: int = 8) -> str:
-    """Quote the first few names and count the rest."""
-    shown = ", ".join(repr(name[:80]) for name in names[:most])
+    """Quote the first few names and count the rest. A long path keeps its telling end."""
+    brief = (name if len(name) <= 80 else f"{name[:30]}...{name[-47:]}" for name in names[:most])
+    shown = ", ".join(map(repr, brief))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 

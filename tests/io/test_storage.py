@@ -100,3 +100,11 @@ def test_a_piece_is_small_and_reads_the_same_after_pickling(tmp_path):
     (piece,) = opened(written(tmp_path, "x,y\n" + "1,2\n" * 5000)).source.pieces
     assert len(data := pickle.dumps(piece)) < 5000
     assert next(pickle.loads(data).read()).values.shape == (5000, 2)
+
+
+def test_a_notice_keeps_the_file_name_of_a_long_path(tmp_path):
+    folder = tmp_path / ("long" * 30)
+    folder.mkdir()
+    (folder / "full.csv").write_text("x\n1\n")
+    (folder / "hollow.csv").touch()
+    assert "hollow.csv" in notices(opened(folder))

@@ -170,7 +170,7 @@ def workers():
     )
     table = open_table([str(WORKLOADS["table"].files())], ReadSettings()).source
     centers = WORKLOADS["table"].rows(64)
-    sources = {(2_000_000, len(table.pieces)): table}
+    sources = {(2_000_000, sum(1 for piece in table.pieces for _ in piece.read())): table}
     for n_rows, count in (128, 2), (2_000_000, 4000), (20_000_000, 160):
         sources[n_rows, count] = replace(
             table, pieces=[Noise(i, n_rows // count) for i in range(count)]

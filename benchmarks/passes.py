@@ -15,12 +15,12 @@ import numpy as np
 from benchmarks.timing import alternate, heading, python, row, timed
 from benchmarks.workloads import FOLDER, WORKLOADS
 from dkmeans import KMeans
-from dkmeans.algorithms.assignment import assign, reassign
-from dkmeans.algorithms.problem import Deadline, Problem
 from dkmeans.engine.cluster import MANY_THREADS
 from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import Inspection
+from dkmeans.fit.assignment import assign, reassign
+from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.io.memory import array_source
 from dkmeans.io.table import open_table
 from dkmeans.kernels.pruning import Bounds

@@ -48,7 +48,7 @@ def load(
     own needs that function again, as `metric`.
     """
     from dkmeans.estimator.kmeans import KMeans
-    from dkmeans.job.given import load_model
+    from dkmeans.jobs.loading import load_model
     from dkmeans.metrics import BUILT_IN
 
     if metric is not None and not callable(metric):
@@ -88,12 +88,12 @@ def segment(
     With `output`, also write a PNG in which each pixel has its cluster's color.
     """
     from dkmeans.estimator.arguments import SPELLED, seed_of
-    from dkmeans.estimator.voice import voiced
-    from dkmeans.job.images.segmenting import segment_file
+    from dkmeans.estimator.notices import forward_notices
+    from dkmeans.jobs.segment import segment_file
 
     given = {"k": n_clusters, "color_space": color_space, "position_weight": position_weight}
     settings = SegmentSettings.checked(given | {"seed": seed_of(random_state)}, SPELLED)
     source = Location.of(image, storage_options)
     target = None if output is None else Location.of(output, storage_options)
-    with voiced():
+    with forward_notices():
         return segment_file(source, target, settings, overwrite=overwrite)

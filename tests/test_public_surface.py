@@ -12,8 +12,8 @@ import pytest
 from PIL import Image
 
 import dkmeans
-from dkmeans.cli.commands import program
 from dkmeans.cli.invocation import CONFIG_KEYS
+from dkmeans.cli.program import program
 from tests.cli.support import dkmeans as run
 from tests.cli.support import three_groups, write_csv
 

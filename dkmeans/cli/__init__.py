@@ -13,9 +13,9 @@ __all__ = ["main"]
 def main() -> NoReturn:
     """Run the command line, and end the process."""
     gc.disable()  # imports make many objects and no garbage
-    from dkmeans.job import stopping
+    from dkmeans import signals
 
-    stopping.install()
+    signals.install()
     sys.unraisablehook = lambda unraisable: None  # an interrupt may land in a finalizer
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
@@ -31,7 +31,7 @@ def main() -> NoReturn:
         with listening(collect_once_work_begins):
             status = run(sys.argv[1:])
     except KeyboardInterrupt:
-        status = stopping.exit_status() or 130
+        status = signals.exit_status() or 130
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, AttributeError):
             stream.flush()

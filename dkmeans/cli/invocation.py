@@ -5,10 +5,10 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
+from dkmeans.cli.config import Config, read_config
 from dkmeans.cli.flags import FIELDS, LISTS, flag_name, is_switch
+from dkmeans.commands.request import Request
 from dkmeans.errors import InputError
-from dkmeans.job.command.config import Config, read_config
-from dkmeans.job.command.request import Request
 from dkmeans.settings import OutputSettings, ReadSettings, RunSettings, Settings
 
 S = TypeVar("S", bound=Settings)

@@ -11,12 +11,11 @@ from typing import Any
 
 import click
 
-from dkmeans import credentials
-from dkmeans.cli.commands import program
+from dkmeans import credentials, signals
 from dkmeans.cli.log import Log
+from dkmeans.cli.program import program
 from dkmeans.errors import InputError, JobError, is_disk_full
 from dkmeans.events import Event, Notice, Progress, listening
-from dkmeans.job import stopping
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -30,7 +29,7 @@ def run(arguments: Sequence[str]) -> int:
     def listen(event: Event) -> None:
         log.event(event)
         if isinstance(event, Progress):
-            stopping.check()
+            signals.check()
 
     try:
         with log, _libraries_silenced(log, debug), listening(listen):
@@ -45,8 +44,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _explain(error: BaseException) -> tuple[int, str]:
-    if stopping.exit_status() or isinstance(error, KeyboardInterrupt | click.Abort):
-        return stopping.exit_status() or 130, "Interrupted."
+    if signals.exit_status() or isinstance(error, KeyboardInterrupt | click.Abort):
+        return signals.exit_status() or 130, "Interrupted."
     if isinstance(error, click.UsageError):
         command = error.ctx.command_path if error.ctx else "dkmeans"
         return 2, f"{error.format_message()} See '{command} --help'."

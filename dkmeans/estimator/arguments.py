@@ -10,7 +10,7 @@ import numpy as np
 
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
-from dkmeans.job.given import load_function, load_start
+from dkmeans.jobs.loading import load_function, load_start
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
 from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings

@@ -11,10 +11,10 @@ from dkmeans.errors import InputError, suggestion
 from dkmeans.estimator.arguments import Arguments
 from dkmeans.estimator.inputs import as_input
 from dkmeans.estimator.kmeans import KMeans
+from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
-from dkmeans.estimator.voice import voiced
 from dkmeans.io.location import Location, Path
-from dkmeans.job import sweeping
+from dkmeans.jobs.sweep import sweep
 from dkmeans.report import notebook
 
 if TYPE_CHECKING:
@@ -72,9 +72,9 @@ def compare(
     parsed = Arguments.of(parameters | arguments, rows.source)
     if parsed.start is not None:
         raise InputError("Starting centers suit one k only. Give a sweep a seeding method as init.")
-    with voiced(arguments.get("verbose", 0)):
+    with forward_notices(arguments.get("verbose", 0)):
         runtime = current_runtime()
-        result = sweeping.sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
+        result = sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
     models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
     for outcome in summary["results"]:
         models[outcome["n_clusters"]].n_iter_ = outcome["n_iter"]

@@ -14,16 +14,18 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.algorithms.sample import Sample
+from dkmeans.describe.sample import Sample
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.estimator.arguments import Arguments, estimator_arguments
 from dkmeans.estimator.inputs import Input, as_input
+from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
-from dkmeans.estimator.voice import voiced
 from dkmeans.io.location import Location, Path
-from dkmeans.job import fitting, predicting, updating
-from dkmeans.job.output import saving
+from dkmeans.jobs.fit import fit
+from dkmeans.jobs.predict import Labeler, predict
+from dkmeans.jobs.save_labels import save_labels
+from dkmeans.jobs.update import update
 from dkmeans.model import Model
 from dkmeans.report import notebook
 from dkmeans.settings import FitSettings
@@ -165,8 +167,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             parameters["init"] = self.init._fitted()
         arguments = Arguments.of(parameters, rows.source)
         collector = None if rows.lazily or runtime.client else _Collector(_blank_labels(rows))
-        with voiced(self.verbose):
-            result = fitting.fit(
+        with forward_notices(self.verbose):
+            result = fit(
                 rows.source,
                 arguments.settings,
                 runtime,
@@ -193,8 +195,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if not hasattr(self, "_model"):
             return self.fit(X, y, sample_weight)
         rows = as_input(X, sample_weight, self._model)
-        with voiced():
-            self._adopt(updating.update(self._model, rows.source, current_runtime()))
+        with forward_notices():
+            self._adopt(update(self._model, rows.source, current_runtime()))
         self.__dict__.pop("summary_", None)
         self.labels_ = self._label(rows)
         return self
@@ -210,7 +212,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def transform(self, X: Any) -> Any:
         """Each row's distance to each center, in the scaled space."""
         model = self._fitted()
-        rows, labeler = as_input(X, model=model), predicting.Labeler.of(model, None)
+        rows, labeler = as_input(X, model=model), Labeler.of(model, None)
         if rows.lazily:
             return rows.lazily(labeler.distances, len(model.centers))
         batches = (batch for piece in rows.source.pieces for batch in piece.read())
@@ -225,7 +227,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         model = self._fitted()
         rows = as_input(X, sample_weight, model)
         runtime = current_runtime() if rows.lazily else Runtime()
-        return -predicting.predict(model, rows.source, runtime)["inertia"]
+        return -predict(model, rows.source, runtime)["inertia"]
 
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model as JSON, to a path or URL."""
@@ -244,10 +246,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         model = self._fitted()
         rows, place = as_input(X, model=model), Location.of(folder, storage_options)
         inputs = [file.url for file in rows.table.files] if rows.table else []
-        with voiced():
-            saving.save_labels(
-                model, rows.source, current_runtime(), place, format, overwrite, inputs
-            )
+        with forward_notices():
+            save_labels(model, rows.source, current_runtime(), place, format, overwrite, inputs)
 
     def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the fit's report, one HTML file."""
@@ -308,10 +308,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def _label(self, rows: Input) -> Any:
         if rows.lazily:
-            return rows.lazily(predicting.Labeler.of(self._model, None).labels, None)
+            return rows.lazily(Labeler.of(self._model, None).labels, None)
         collector = _Collector(_blank_labels(rows))
         if rows.n_rows:
-            predicting.predict(self._model, rows.source, Runtime(), write_labels=collector)
+            predict(self._model, rows.source, Runtime(), write_labels=collector)
         return collector.labels
 
     def __sklearn_tags__(self) -> Any:

@@ -4,8 +4,8 @@ import sys
 
 import dask.config
 
+from dkmeans.cluster.checks import check_software
 from dkmeans.engine.runtime import Runtime
-from dkmeans.job.cluster.checks import check_software
 
 
 def current_runtime() -> Runtime:

@@ -17,7 +17,7 @@ from dkmeans.report.projection import Projection, project
 from dkmeans.report.words import Summary
 
 if TYPE_CHECKING:
-    from dkmeans.algorithms.sample import Sample
+    from dkmeans.describe.sample import Sample
 
 _MARKERS = {"circle": "o", "square": "s", "triangle": "^", "diamond": "D"}
 # Dollar signs and backslashes in a column's name are not mathematics.

@@ -11,7 +11,7 @@ from dkmeans.report.rendering import render
 from dkmeans.wording import counted, duration
 
 if TYPE_CHECKING:
-    from dkmeans.algorithms.sample import Sample
+    from dkmeans.describe.sample import Sample
 
 _LISTED_CLUSTERS = 1024
 _DETAILED_CLUSTERS = 64

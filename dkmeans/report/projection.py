@@ -13,7 +13,7 @@ from dkmeans.report.words import Summary
 from dkmeans.wording import counted
 
 if TYPE_CHECKING:
-    from dkmeans.algorithms.sample import Sample
+    from dkmeans.describe.sample import Sample
 
 _ROWS_FOR_DIRECTIONS = 1500
 _MOST_LABELS = 64

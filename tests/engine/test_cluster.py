@@ -19,7 +19,7 @@ from dkmeans.engine.store import open_jobs
 from dkmeans.engine.watch import Watch
 from dkmeans.events import Progress, listening
 from dkmeans.io.memory import array_source
-from dkmeans.job.fitting import fit
+from dkmeans.jobs.fit import fit
 from dkmeans.settings import FitSettings
 from tests.oracles import bits, blobs, chunked, in_blocks
 

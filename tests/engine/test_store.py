@@ -12,8 +12,8 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import Rows
 from dkmeans.io.memory import array_source
-from dkmeans.job.fitting import fit
-from dkmeans.job.planning import plan
+from dkmeans.jobs.fit import fit
+from dkmeans.jobs.plan import plan
 from dkmeans.settings import FitSettings
 from dkmeans.source import Batch
 from tests.oracles import blobs

@@ -10,8 +10,8 @@ import pyarrow as pa
 from dkmeans.engine.runtime import Runtime
 from dkmeans.events import Notice
 from dkmeans.io.memory import array_source
-from dkmeans.job.fitting import fit
-from dkmeans.job.sweeping import sweep
+from dkmeans.jobs.fit import fit
+from dkmeans.jobs.sweep import sweep
 from dkmeans.settings import FitSettings
 from dkmeans.source import Batch, Source
 
@@ -96,7 +96,7 @@ def _empty_clusters():
 
 
 def _rows_without_values():
-    with mock.patch("dkmeans.job.summary.MOST_LISTED_VALUES", 10):
+    with mock.patch("dkmeans.describe.summary.MOST_LISTED_VALUES", 10):
         return fitted(noise(100, 12), 3)
 
 

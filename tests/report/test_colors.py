@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from dkmeans.job.images.color_spaces import COLOR_SPACES
+from dkmeans.images.color_spaces import COLOR_SPACES
 from dkmeans.report import colors
 
 # How linear RGB appears without one kind of cone: Machado, Oliveira and Fernandes (2009).

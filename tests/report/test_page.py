@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans.engine.runtime import Runtime
-from dkmeans.job.fitting import fit
+from dkmeans.jobs.fit import fit
 from dkmeans.report.notebook import fit_html, sweep_html
 from dkmeans.report.page import fit_report, sweep_report
 from dkmeans.settings import FitSettings

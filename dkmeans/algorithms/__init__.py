@@ -1,1 +1,0 @@
-"""Seeding, refinement, Lloyd and statistics, written against a dataset of blocks."""

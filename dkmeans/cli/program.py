@@ -1,0 +1,230 @@
+"""The commands: parse, call, present."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Collection
+from typing import Any
+
+import click
+
+from dkmeans.cli import views
+from dkmeans.cli.flags import FIELDS, Flag, GroupedCommand, flags, segment_flag
+from dkmeans.cli.invocation import CONFIG_KEYS, Invocation
+from dkmeans.cli.log import Log
+from dkmeans.cli.text import printable, terminal_width
+from dkmeans.commands import runs
+from dkmeans.credentials import public_url
+from dkmeans.errors import InputError, JobError
+from dkmeans.io.location import Location
+from dkmeans.settings import (
+    DetailSettings,
+    DisplaySettings,
+    FitSettings,
+    OutputSettings,
+    ReadSettings,
+    RunSettings,
+    SegmentSettings,
+)
+from dkmeans.version import __version__
+
+_COMMON = {*ReadSettings.model_fields, *RunSettings.model_fields, "json", "quiet", "log_format"}
+_FOLDER = {"output", "overwrite", "resume"}
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in order of use, not of the alphabet
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:  # click would print an empty line, also into a JSON log
+            raise click.Abort from None
+        except EOFError as error:  # which click would take for Ctrl-D at a prompt
+            raise RuntimeError(f"unexpected end of data: {error}") from error
+
+
+@click.group(
+    cls=_Program,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="""\b
+Examples:
+  dkmeans inspect customers.csv
+  dkmeans sweep customers.csv -k 2..12 --scale zscore
+  dkmeans fit customers.csv -k 5 --scale zscore -o segments
+  dkmeans predict segments new.csv -o new-segments
+
+'dkmeans COMMAND --help' lists a command's flags.""",
+)
+@click.version_option(__version__, message="dkmeans %(version)s")
+def program() -> None:
+    """k-means for tables of any size, on one machine or a Dask cluster."""
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(FIELDS),
+    short_help="Cluster a table, print a summary and save the result.",
+    epilog="""\b
+Examples:
+  dkmeans fit customers.csv -k 5 --scale zscore --exclude id -o segments
+  dkmeans fit 'events/*.parquet' -k 64 --workers 4 --memory-limit 2GB -o out
+  dkmeans fit s3://logs/today -k 64 --scheduler tcp://head:8786 -o s3://out/1
+  dkmeans fit --config nightly.toml --resume""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def fit(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Cluster the rows of INPUT: files, folders, globs or URLs.
+
+    With -o, write model.json, summary.json, labels/ and report.html to OUT.
+    """
+    call = _begin(inputs, config, given)
+    request = call.request()
+    if "k" not in call.values:
+        raise InputError("-k is required: the number of clusters. 'dkmeans sweep' helps to choose.")
+    summary = runs.run_fit(request, call.settings(FitSettings), call.settings(DetailSettings))
+    _present(call, summary, views.fit_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(
+        {*_COMMON, *_FOLDER, "labels", "labels_format", "missing", "metric"},
+        metric=("MODULE:FUNCTION", "The distance function, if the model was fitted with your own."),
+        missing=("skip|error|mean", "Rows with a missing value. Default: as in the fit."),
+    ),
+    short_help="Label new rows with a saved model.",
+    epilog="""\b
+Example:
+  dkmeans predict segments new.csv --keep id --labels-format csv -o labeled""",
+)
+@click.argument("model")
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def predict(model: str, inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Label the rows of INPUT. MODEL is a model.json or the folder of a fit.
+
+    With -o, write labels/ and summary.json to OUT.
+    """
+    call = _begin(inputs, config, given)
+    settings = call.settings(FitSettings, k=1)
+    metric = settings.metric if "metric" in call.values else None
+    missing = settings.missing if "missing" in call.values else None
+    _present(call, runs.run_predict(call.request(), model, metric, missing), views.predict_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags(
+        {*_COMMON, *_FOLDER, *FitSettings.model_fields, "report"},
+        k=("RANGE", "Values of k to compare: 2..20, 10..100:10 (in steps) or 2,4,8."),
+    ),
+    short_help="Compare values of k and suggest one.",
+    epilog="""\b
+Examples:
+  dkmeans sweep customers.csv -k 2..12 --scale zscore -o sweep
+  dkmeans predict sweep/models/k5.json customers.csv -o labeled""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def sweep(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Fit INPUT for several values of k, score each and suggest one.
+
+    With -o, write summary.json, report.html and each k's model to OUT.
+    """
+    call = _begin(inputs, config, given)
+    request, ks = call.request(), call.ks()
+    summary = runs.run_sweep(request, ks, call.settings(FitSettings, k=ks[-1]))
+    _present(call, summary, views.sweep_view)
+
+
+@program.command(
+    cls=GroupedCommand,
+    params=flags({*_COMMON, *FitSettings.model_fields}),
+    short_help="Show how the input is read, and what a fit would need.",
+    epilog="""\b
+Examples:
+  dkmeans inspect export.csv
+  dkmeans inspect 'events/*.parquet' -k 1024 --memory-limit 2GB""",
+)
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+def inspect(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+    """Show how INPUT is read: its dialect, columns and first rows.
+
+    Also show the memory and disk that a fit with these flags would need.
+    """
+    call = _begin(inputs, config, given)
+    # The other settings are checked even when there is no k to plan for.
+    settings = call.settings(FitSettings, k=call.values.get("k", 1))
+    description, plan = runs.run_inspect(call.request(), settings if "k" in call.values else None)
+    _present(call, description, lambda _, width: views.inspect_view(description, plan, width))
+
+
+@program.command(
+    params=[
+        segment_flag("k", "K"),
+        Flag("output", "OUT.png", "Where to write the repainted image."),
+        segment_flag("color_space", "rgb|lab"),
+        segment_flag("position_weight", "X"),
+        *(Flag(key) for key in ("seed", "overwrite", "json", "quiet", "log_format")),
+        click.Option(["--config"], metavar="FILE", help="TOML file with keys named as the flags."),
+    ],
+    short_help="Repaint an image with K colors.",
+    epilog="""\b
+Examples:
+  dkmeans segment photo.jpg -k 5 -o poster.png
+  dkmeans segment photo.jpg -k 12 --position-weight 1 -o regions.png
+  dkmeans segment logo.png -k 3 --color-space lab --json""",
+)
+@click.argument("image", required=False, metavar="IMAGE")
+def segment(image: str | None, config: str | None, **given: Any) -> None:
+    """Find the K main colors of IMAGE, and print them with their shares.
+
+    With -o, write a PNG in which each pixel has its cluster's color.
+    """
+    call = _begin((), config, given, known=("input", *given))
+    path = image or call.inputs
+    if not isinstance(path, str):
+        raise InputError("Name one image, as in 'dkmeans segment photo.jpg -k 5 -o out.png'.")
+    settings, target = call.settings(SegmentSettings), call.settings(OutputSettings)
+    source = Location.of(path, call.storage_options)
+    output = Location.of(target.output, call.storage_options) if target.output else None
+
+    from dkmeans.jobs.segment import segment_file
+
+    summary = segment_file(source, output, settings, overwrite=target.overwrite)
+    _present(call, summary, views.palette_view)
+
+
+def _log() -> Log:
+    return click.get_current_context().ensure_object(Log)
+
+
+def _begin(
+    inputs: tuple[str, ...],
+    config: str | None,
+    given: dict[str, Any],
+    known: Collection[str] = CONFIG_KEYS,
+) -> Invocation:
+    call = Invocation(inputs, config, given, known)
+    display, log = call.settings(DisplaySettings), _log()
+    log.as_json, log.quiet = display.log_format == "json", display.quiet
+    return call
+
+
+def _present(
+    call: Invocation, summary: dict[str, Any], view: Callable[[dict[str, Any], int], list[str]]
+) -> None:
+    log, output = _log(), call.values.get("output")
+    log.end_progress()
+    if call.settings(DisplaySettings).print_json:
+        lines = [json.dumps(summary, allow_nan=False)]
+    else:
+        lines = view(summary, terminal_width(sys.stdout))
+        lines += ["", f"The result is in {printable(public_url(output))}"] if output else []
+    try:
+        click.echo("\n".join(lines))
+    except BrokenPipeError:  # as under `| head`; the job itself is done
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        raise JobError(f"Cannot print the result: {error.strerror}.") from error
+    log.done(output)

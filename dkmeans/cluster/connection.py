@@ -1,0 +1,258 @@
+"""Where a job runs: in this process, on local workers, or on a cluster."""
+
+from __future__ import annotations
+
+import json
+import os
+import pkgutil
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, suppress
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Self
+
+from dkmeans import signals
+from dkmeans.background import within
+from dkmeans.cluster import checks
+from dkmeans.cluster.preload import prepare_numba
+from dkmeans.errors import InputError, JobError
+from dkmeans.events import Notice, emit
+from dkmeans.io.location import Location
+from dkmeans.settings import RunSettings
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dkmeans.cluster.worker_pool import WorkerPool
+    from dkmeans.engine.runtime import Runtime
+
+_CONNECT_SECONDS = 20.0
+_CLOSE_SECONDS = 15.0
+_LOCAL_START_SECONDS = 60.0
+_MOST_LOCAL_WORKERS_PER_CORE = 16
+_LOCAL_SCHEDULER_CONFIG = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    # A task is blamed for each worker that dies while holding it, whatever the cause.
+    "distributed.scheduler.allowed-failures": 10,
+}
+
+
+class Connection:
+    """Owns whatever is started for one job. Local workers begin loading on entry."""
+
+    def __init__(self, settings: RunSettings, cluster: Mapping[str, Any]) -> None:
+        self._settings, self._cluster = settings, cluster
+        self._scheduler = settings.scheduler
+        if settings.workers is None and not cluster and not self._scheduler:
+            self._scheduler = os.environ.get("DASK_SCHEDULER_ADDRESS")
+        self.scratch = settings.scratch and os.path.abspath(os.path.expanduser(settings.scratch))
+        self._started = ExitStack()
+        self._pool: WorkerPool | None = None
+        self._client: Client | None = None
+        self._function: str | None = None
+
+    def __enter__(self) -> Self:
+        count = self._settings.workers
+        if count and not self._cluster:
+            if os.name != "posix":
+                raise InputError(
+                    "--workers needs Linux or macOS. Leave it out, or name "
+                    "distributed.LocalCluster under [cluster] in a config."
+                )
+            from dkmeans.cluster.worker_pool import WorkerPool
+
+            cores = _cores()
+            if count > _MOST_LOCAL_WORKERS_PER_CORE * cores:
+                raise InputError(
+                    f"--workers is {count}, but this machine has {cores} cores. Ask for fewer."
+                )
+            threads = self._settings.threads or max(1, cores // count)
+            self._pool = WorkerPool(threads, self.scratch)
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            if isinstance(error, Exception) and not isinstance(error, InputError | JobError):
+                self._explain(error)
+        finally:
+            if self._pool:
+                self._pool.close(started=self._client is not None)
+            with suppress(Exception):  # the job's outcome matters more than a tidy goodbye
+                within(_CLOSE_SECONDS, self._started.close)
+
+    def open(
+        self, paths: Sequence[tuple[Location, str]] = (), function: str | None = None
+    ) -> Runtime:
+        """Connect, and check that workers can see `paths` and import the metric `function`."""
+        from dkmeans.engine.runtime import Runtime
+
+        settings = self._settings
+        if self._pool:
+            self._start_local(self._pool)
+        elif self._scheduler or self._cluster:
+            client = self._attach(self._scheduler) if self._scheduler else self._start_cluster()
+            self._client, self._function = client, function
+            self._wait_for_a_worker(client)
+            self.verify()
+            checks.check_paths(client, paths)
+        return Runtime(
+            client=self._client,
+            memory_limit=None if settings.memory_limit is None else int(settings.memory_limit),
+            scratch=self.scratch,
+            threads=None if self._client else settings.threads,
+            worker_wait=settings.wait,
+        )
+
+    def verify(self) -> None:
+        """Check the software of the workers that are there now; some may have joined late."""
+        if self._client and not self._pool:
+            checks.check_software(self._client, self._function)
+
+    def _start_local(self, pool: WorkerPool) -> None:
+        import dask.config
+        from distributed import Client, LocalCluster
+        from distributed.system import MEMORY_LIMIT
+
+        count = self._settings.workers or 1
+        with dask.config.set(_LOCAL_SCHEDULER_CONFIG):
+            cluster = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            )
+        self._started.callback(cluster.close)
+        limit = self._settings.memory_limit or MEMORY_LIMIT // count
+        pool.start(cluster.scheduler_address, count, int(limit))
+        self._client = client = Client(cluster, set_as_default=False)
+        self._started.callback(client.close)
+        prepare_numba()  # while the workers start
+        if not _workers_arrive(client, count, _LOCAL_START_SECONDS):
+            raise JobError(f"The worker processes did not start. {pool.last_words()}")
+
+    def _attach(self, scheduler: str) -> Client:
+        from distributed import Client
+
+        seconds = min(self._settings.wait, _CONNECT_SECONDS)
+        address = scheduler if _is_address(scheduler) else _address_in(scheduler, seconds)
+        try:
+            client = within(
+                seconds + 5, lambda: Client(address, timeout=seconds, set_as_default=False)
+            )
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"Cannot use the scheduler address {address}: {str(error).rstrip('.')}. Give one "
+                "such as tcp://host:8786; tls:// also needs Dask's TLS settings."
+            ) from error
+        except (OSError, RuntimeError) as error:
+            cause = f" ({error.__cause__})" if str(error.__cause__ or "") else ""
+            raise JobError(
+                f"Cannot reach the scheduler at {address} within {seconds:g} s{cause}. "
+                "Check that it is running, and the address and TLS settings."
+            ) from error
+        self._started.callback(client.close)
+        return client
+
+    def _start_cluster(self) -> Client:
+        from distributed import Client, LocalCluster
+
+        arguments = dict(self._cluster)
+        name = arguments.pop("class")
+        try:
+            cluster_class = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"Cannot import the cluster class {name}: {error}. "
+                "Check the name under [cluster], and install its package."
+            ) from error
+        if cluster_class is LocalCluster:  # whose dashboard would listen on every address
+            arguments.setdefault("dashboard_address", "127.0.0.1:0")
+        emit(Notice(f"Starting a {name}."))
+        try:
+            cluster = cluster_class(**arguments)
+            self._started.callback(cluster.close)
+            if self._settings.workers:
+                cluster.scale(self._settings.workers)
+            client = Client(cluster, set_as_default=False)
+        except Exception as error:
+            cause = error.__cause__ or error
+            kind = InputError if isinstance(cause, TypeError | ValueError) else JobError
+            raise kind(
+                f"Cannot start {name}: {str(cause).rstrip('.')}. Check its arguments in [cluster]."
+            ) from error
+        self._started.callback(client.close)
+        return client
+
+    def _wait_for_a_worker(self, client: Client) -> None:
+        seconds = self._settings.wait
+        if _workers_arrive(client, 1, 0):
+            return
+        emit(Notice(f"Waiting up to {seconds:g} s for a worker."))
+        if not _workers_arrive(client, 1, seconds):
+            how = "Set workers in the config" if self._cluster else "Start some"
+            raise JobError(
+                f"The cluster has no workers after {seconds:g} s. {how}, or raise --wait."
+            )
+
+    def _explain(self, error: Exception) -> None:
+        """Raise a plain message in place of Dask's own exception, if the cluster is the cause."""
+        if self._client is None or signals.exit_status():
+            return
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        lost = isinstance(error, CancelledError | CommClosedError)
+        if lost or self._client.status != "running":
+            raise JobError(
+                "The connection to the scheduler was lost. When it is back, run the job again "
+                "with --resume."
+            ) from error
+        self.verify()
+        if isinstance(error, KilledWorker):
+            raise JobError(
+                "Workers died again and again on the same task, most likely for lack of memory. "
+                "Give them more, or set a lower --memory-limit."
+            ) from error
+
+
+def _cores() -> int:
+    from dask.system import CPU_COUNT  # honors a container's quota
+
+    return int(CPU_COUNT)
+
+
+def _workers_arrive(client: Client, count: int, seconds: float) -> bool:
+    # Client.wait_for_workers looks only every 100 ms, a tenth of a small job.
+    started = time.monotonic()
+    while len(within(_CONNECT_SECONDS, client.nthreads)) < count:
+        waited = time.monotonic() - started
+        if waited >= seconds:
+            return False
+        time.sleep(0.01 if waited < 3 else 0.25)
+    return True
+
+
+def _is_address(scheduler: str) -> bool:
+    return "://" in scheduler or (
+        scheduler.rpartition(":")[2].isdigit() and not os.path.exists(scheduler)
+    )
+
+
+def _address_in(path: str, seconds: float) -> str:
+    """Read a scheduler file, which a scheduler that is just starting may not have written yet."""
+    deadline = time.monotonic() + seconds
+    while True:
+        text = Location.of(path).read()
+        with suppress(ValueError, KeyError, TypeError):
+            return str(json.loads(text or "")["address"])
+        if time.monotonic() > deadline:
+            problem = "does not exist" if text is None else "names no address"
+            raise InputError(
+                f"The scheduler file {path} {problem}. Give --scheduler the file from "
+                "'dask scheduler --scheduler-file', or an address such as tcp://host:8786."
+            )
+        time.sleep(0.1)

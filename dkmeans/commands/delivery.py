@@ -1,0 +1,158 @@
+"""The steps around the computation that fit, predict and sweep share: from claim to publication."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from dkmeans.cluster.connection import Connection
+from dkmeans.cluster.preload import load_numba
+from dkmeans.commands.request import Request
+from dkmeans.credentials import public_url
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, emit
+from dkmeans.io.location import Location, options_for, protocol_of
+from dkmeans.output.checkpoints import CheckpointFile
+from dkmeans.output.folder import OutputFolder, claim
+from dkmeans.output.identity import Identity
+
+if TYPE_CHECKING:
+    from dkmeans.engine.runtime import Runtime
+    from dkmeans.io.table import Table
+    from dkmeans.output.staged_labels import StagedLabels
+
+
+@contextmanager
+def delivering(request: Request) -> Iterator[Delivery]:
+    """Claim the output folder and own the cluster. Nothing is published unless the block does."""
+    settings = request.output
+    with ExitStack() as stack:
+        folder = None
+        if settings.output:
+            place = Location.of(settings.output, request.storage_options)
+            folder = stack.enter_context(claim(place, overwrite=settings.overwrite))
+            if not settings.resume:
+                folder.check_writable()
+        elif settings.resume and not settings.checkpoint:
+            raise InputError("--resume needs -o OUT, since that is where a job's state is kept.")
+        # Entered last and so left first: workers stop writing before the staging folder goes.
+        connection = stack.enter_context(Connection(request.run, request.cluster))
+        yield Delivery(request, folder, connection)
+
+
+class Delivery:
+    table: Table
+    _identity: Identity
+
+    def __init__(
+        self, request: Request, folder: OutputFolder | None, connection: Connection
+    ) -> None:
+        self._request, self._folder, self._connection = request, folder, connection
+        self._sign: Location | None = None
+
+    @property
+    def wants_report(self) -> bool:
+        return self._folder is not None and self._request.output.report
+
+    def open_table(self, expect: Sequence[str] | None = None, named: bool = True) -> Table:
+        from dkmeans.io.table import open_table
+
+        request = self._request
+        remote = next((url for url in request.inputs if protocol_of(url)), "")
+        self.table = open_table(
+            request.inputs,
+            request.read,
+            storage_options=options_for(remote, request.storage_options) or None,
+            expect=expect,
+            expect_named=named,
+            scratch=self._connection.scratch,
+        )
+        return self.table
+
+    def identify(
+        self,
+        command: str,
+        settings: dict[str, Any],
+        model: str | None = None,
+        details: dict[str, Any] | None = None,
+    ) -> None:
+        """Record what this job is, for `finished`, the checkpoint and the marker."""
+        request = self._request
+        shape = request.output.model_dump(include={"labels", "labels_format", "report"})
+        self._identity = Identity(
+            command,
+            files=[[public_url(url), size, str(stamp)] for url, size, stamp in self.table.files],
+            settings=request.read.model_dump(mode="json") | settings,
+            model=model,
+            contents=shape | (details or {}),
+        )
+
+    def finished(self, init: str | None = None) -> dict[str, Any] | None:
+        """With --resume, return the summary of this very job if it has been published."""
+        folder, settings = self._folder, self._request.output
+        earlier = folder.finished_job() if folder and settings.resume else None
+        if folder is None or earlier is None:
+            return None
+        if init and folder.place.holds(Location.of(init)):
+            # A refit in place has replaced the model that it started from.
+            earlier = replace(earlier, model=self._identity.model)
+        difference = self._identity.difference_from(earlier)
+        if difference is None:
+            emit(Notice(f"{folder.place} already holds the result of this job."))
+            return json.loads((folder.place / "summary.json").read() or "")
+        if not settings.overwrite:
+            raise InputError(
+                f"{folder.place} holds the result of another job: {difference}. "
+                "Choose another folder, or pass --overwrite to replace it."
+            )
+        return None
+
+    def checkpoint_file(self) -> CheckpointFile | None:
+        settings, folder = self._request.output, self._folder
+        if not settings.checkpoint:
+            if folder is None:
+                return None
+            return CheckpointFile(folder.checkpoint, self._identity, settings.checkpoint_every)
+        place = Location.of(settings.checkpoint, self._request.storage_options)
+        if folder and folder.place.holds(place):
+            raise InputError(f"--checkpoint {place} is inside the output folder. Put it elsewhere.")
+        file = CheckpointFile(place, self._identity, settings.checkpoint_every)
+        file.check_replaceable()
+        return file
+
+    def connect(self, function: str | None = None, also_read: Sequence[str] = ()) -> Runtime:
+        """Make the last checks on the output folder, then start or reach the workers."""
+        urls = [url for url, _, _ in self.table.files]
+        ends = dict.fromkeys(urls[:1] + urls[-1:])
+        paths = [
+            (Location.of(url, self._request.storage_options), f"The input {url}")
+            for url in ends
+            # What the table lists has no credentials, and so may not be the URL that works.
+            if not protocol_of(url) or all(public_url(u) == u for u in self._request.inputs)
+        ]
+        if self._folder:
+            self._folder.check_writable([*urls, *also_read], may_be_empty=True)
+            self._sign = self._folder.open_staging()
+            if self._request.output.labels and self._identity.command != "sweep":
+                paths.append((self._sign, f"The output folder {self._folder.place}"))
+        load_numba()
+        return self._connection.open(paths, function)
+
+    def label_sink(self) -> StagedLabels | None:
+        from dkmeans.output.staged_labels import StagedLabels
+
+        settings = self._request.output
+        if not (self._folder and self._sign and settings.labels):
+            return None
+        return StagedLabels(self._folder.staging / "labels", settings.labels_format, self._sign)
+
+    def publish(self, summary: dict[str, Any], texts: dict[str, str]) -> None:
+        """Make the result visible, provided that the input and the workers were as assumed."""
+        self.table.check_unchanged()
+        self._connection.verify()
+        if self._folder:
+            text = json.dumps(summary, indent=1, allow_nan=False) + "\n"
+            self._folder.publish(self._identity, {"summary.json": text, **texts})

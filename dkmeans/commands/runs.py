@@ -1,0 +1,161 @@
+"""Each command as a whole job, from files to an output folder. Each returns what is printed.
+
+The engine is imported inside the functions, once local workers have begun to load it too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+from dkmeans.commands.delivery import delivering
+from dkmeans.commands.request import Request
+from dkmeans.credentials import public_url, redact
+from dkmeans.errors import InputError
+from dkmeans.events import emit
+from dkmeans.io.location import Location
+from dkmeans.output.identity import digest
+from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from dkmeans.model import Model
+    from dkmeans.settings import Missing
+
+Summary = dict[str, Any]
+
+
+def run_fit(request: Request, settings: FitSettings, details: DetailSettings) -> Summary:
+    with delivering(request) as delivery:
+        from dkmeans.jobs import loading
+
+        function = loading.load_function(settings.metric)
+        source = delivery.open_table().source
+        start = loading.load_start(settings.init, source, function, request.storage_options)
+        settings = settings.model_copy(update={"init": public_url(settings.init)})
+        delivery.identify(
+            "fit", settings.model_dump(mode="json"), _digest_of(start), details.model_dump()
+        )
+        checkpoints = delivery.checkpoint_file()
+        summary = delivery.finished(None if start is None else settings.init)
+        if summary is not None:
+            if checkpoints:  # left by a job that was killed just after it had published
+                checkpoints.remove()
+            return summary
+        resume = checkpoints.load() if checkpoints and request.output.resume else None
+        runtime = delivery.connect(loading.function_name(settings.metric))
+
+        from dkmeans.jobs.fit import fit
+
+        with checkpoints.recording() if checkpoints else nullcontext() as on_checkpoint:
+            result = fit(
+                source,
+                settings,
+                runtime,
+                details=details,
+                start=start,
+                function=function,
+                resume=resume,
+                on_checkpoint=on_checkpoint,
+                write_labels=delivery.label_sink(),
+            )
+            summary = _without_secrets(result.summary)
+            texts = {"model.json": result.model.to_json()}
+            if delivery.wants_report:
+                from dkmeans.report.page import fit_report
+
+                texts["report.html"] = fit_report(summary, result.sample)
+            delivery.publish(summary, texts)
+        if checkpoints:
+            checkpoints.remove()
+        return summary
+
+
+def run_predict(
+    request: Request, model_url: str, metric: str | None, missing: Missing | None
+) -> Summary:
+    with delivering(request) as delivery:
+        from dkmeans.jobs import loading
+
+        place = Location.of(model_url, request.storage_options)
+        function = loading.load_function(metric)
+        model = loading.load_model(place, function)
+        if metric and not function and metric != model.metric_name:
+            raise InputError(
+                f"--metric is {metric}, but the model uses {model.metric_name}. Leave the flag out."
+            )
+        source = delivery.open_table(model.columns, model.named).source
+        delivery.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
+        summary = delivery.finished()
+        if summary is not None:
+            return summary
+        runtime = delivery.connect(loading.function_name(metric), also_read=[place.url])
+
+        from dkmeans.jobs.predict import predict
+
+        sink = delivery.label_sink()
+        summary = _without_secrets(
+            predict(model, source, runtime, missing=missing, write_labels=sink)
+        )
+        delivery.publish(summary, {})
+        return summary
+
+
+def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Summary:
+    if settings.init not in SEEDING_METHODS:
+        raise InputError(
+            f"--init is {settings.init!r}, but a sweep needs a method, since starting centers "
+            f"suit one k only. Methods: {', '.join(SEEDING_METHODS)}."
+        )
+    with delivering(request) as delivery:
+        from dkmeans.jobs import loading
+
+        function = loading.load_function(settings.metric)
+        source = delivery.open_table().source
+        delivery.identify("sweep", settings.model_dump(mode="json") | {"k": list(ks)})
+        summary = delivery.finished()
+        if summary is not None:
+            return summary
+        runtime = delivery.connect(loading.function_name(settings.metric))
+
+        from dkmeans.jobs.sweep import sweep
+
+        result = sweep(source, ks, settings, runtime, function=function)
+        summary = _without_secrets(result.summary)
+        texts = {f"models/k{k}.json": model.to_json() for k, model in result.models.items()}
+        if delivery.wants_report:
+            from dkmeans.report.page import sweep_report
+
+            texts["report.html"] = sweep_report(summary)
+        delivery.publish(summary, texts)
+        return summary
+
+
+def run_inspect(request: Request, settings: FitSettings | None) -> tuple[Summary, list[str]]:
+    """Return how the input is read, with the plan as data, and the plan as lines of text."""
+    with delivering(request) as delivery:
+        table = delivery.open_table()
+        for notice in table.source.notices:
+            emit(notice)
+        description = _without_secrets(table.describe())
+        runtime = delivery.connect()
+
+        from dkmeans.jobs.plan import plan
+
+        needs = plan(table.source, settings.k if settings else None, settings, runtime)
+        return description | {"plan": needs.to_dict()}, needs.lines()
+
+
+def _digest_of(start: Model | np.ndarray | None) -> str | None:
+    from dkmeans.model import Model
+
+    if start is None:
+        return None
+    return digest(start.to_json() if isinstance(start, Model) else start.tobytes())
+
+
+def _without_secrets(summary: Summary) -> Summary:
+    notices = [notice | {"message": redact(notice["message"])} for notice in summary["notices"]]
+    return summary | {"notices": notices}

@@ -1,0 +1,99 @@
+"""Suggest a k, or say that the data shows no clear clusters.
+
+Without clusters, the cost falls as a steady power of k. With them it falls steeply until each has a
+center, and slowly after. A box of uniform noise has such bends too, where k fits a grid, so a bend
+counts only if the rows also thin out between neighboring clusters.
+"""
+
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from dkmeans.describe.scores import SAMPLE_ROWS
+from dkmeans.kernels.centers import Centers
+from dkmeans.metrics import Euclidean
+from dkmeans.reduce.rows import Picked
+
+CLEAR_BEND = 1.5
+FEWEST_ROWS = 5
+"""With fewer rows to a cluster, the curve bends by chance."""
+BORDER = 0.4
+"""A row is on a border when it is this far along the way from its center to another."""
+EMPTY = 0.06
+CROWDED = 0.2
+"""The share on borders when an even line of rows is cut up; in more dimensions it is higher."""
+
+
+def suggest(
+    asked: Sequence[int],
+    costs: Mapping[int, float],
+    centers: Mapping[int, np.ndarray],
+    rows: Picked,
+) -> tuple[int | None, str]:
+    """`costs` may cover more values of k than were `asked` for, so that the ends can be judged."""
+    ks = sorted(costs)
+    if exact := [k for k in asked if k > 1 and costs[k] == 0 and len(rows) >= 2 * k]:
+        return exact[0], f"With k = {exact[0]} every row sits exactly on a center."
+    ks = [k for k in ks if costs[k] > 0]
+    slopes = [math.log(costs[a] / costs[b]) / math.log(b / a) for a, b in pairwise(ks)]
+    bends = {
+        k: slopes[i] / max(statistics.fmean(slopes[i + 1 : i + 4]), 1e-3)
+        for i, k in enumerate(ks[1:-1])
+        if k in asked and len(rows) >= min(FEWEST_ROWS * k, SAMPLE_ROWS)
+    }
+    borders = {k: _Borders.of(rows, centers[k]) for k in bends}
+    apart = max((k for k in bends if borders[k].all_empty), default=None)
+    for k in sorted(bends, key=lambda k: -bends[k]):
+        share = borders[k].share
+        if bends[k] < CLEAR_BEND or (apart and share > CROWDED / 4):
+            continue
+        if share + borders[k].doubt < 0.45 * CROWDED * min(bends[k], 2):  # Weak bends need gaps.
+            return k, (
+                f"The cost curve bends at k = {k}: it falls {min(bends[k], 100):.1f} times as "
+                f"steeply before as after, and only {share:.0%} of the rows lie on a border "
+                "between two clusters."
+            )
+    if apart:  # A large cluster beside small ones keeps the cost falling, and hides the bend.
+        return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
+    return None, (
+        f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
+        "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "
+        "wider range or another scaling."
+    )
+
+
+@dataclass(frozen=True)
+class _Borders:
+    share: float
+    """Of the rows, on any border."""
+    doubt: float
+    """How much of that share chance may hide."""
+    all_empty: bool
+    """Whether each border has few rows even beside the smaller of its two clusters."""
+
+    @classmethod
+    def of(cls, rows: Picked, points: np.ndarray) -> "_Borders":
+        metric, centers, k = Euclidean(), Centers(points), len(points)
+        own, other = np.empty((2, len(rows)), np.int64)
+        on_border = np.empty(len(rows), bool)
+        for part, table in metric.tables(rows.values, centers):
+            own[part] = table.argmin(axis=1)
+            gaps = metric.table(points[own[part]], centers)
+            along = table.min(axis=1)[:, None] - table + gaps
+            along /= np.where(gaps > 0, 2 * gaps, np.inf)
+            other[part], on_border[part] = along.argmax(axis=1), along.max(axis=1) > BORDER
+        sizes = np.bincount(own, minlength=k)
+        pairs, counts = np.unique(
+            np.sort([own, other], 0)[:, on_border], axis=1, return_counts=True
+        )
+        doubt = 1.65 * math.sqrt(CROWDED * (1 - CROWDED) / max(len(rows) - k, 1))
+        sparse = bool((counts <= EMPTY * sizes[pairs].min(axis=0, initial=len(rows))).all())
+        return cls(
+            share=float(rows.weights[on_border].sum() / rows.weights.sum()),
+            doubt=doubt,
+            all_empty=sparse and sizes.min() >= FEWEST_ROWS and doubt < 0.9 * CROWDED,
+        )

@@ -1,0 +1,1 @@
+"""The search for centers: seed, refine, iterate, restart."""

@@ -1,0 +1,50 @@
+"""How far a search has come, as plain data. JSON keeps every bit of a float."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.fit.lloyd import Run
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    tries: tuple[dict[str, Any], ...] = ()
+    """How each finished try ended: its inertia, n_iter and stop_reason."""
+    best: Run | None = None
+    current: Run | None = None
+
+    def after(self, run: Run) -> "Checkpoint":
+        outcome = {"inertia": run.cost, "n_iter": run.n_iter, "stop_reason": run.stop_reason}
+        best = self.best if self.best and self.best.cost <= run.cost else run
+        return Checkpoint((*self.tries, outcome), best)
+
+    @property
+    def best_try(self) -> int:
+        costs = [outcome["inertia"] for outcome in self.tries]
+        return costs.index(min(costs))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "tries": list(self.tries),
+            "best": _plain(self.best),
+            "current": _plain(self.current),
+        }
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "Checkpoint":
+        return cls(tuple(fields["tries"]), _run(fields["best"]), _run(fields["current"]))
+
+
+def _plain(run: Run | None) -> dict[str, Any] | None:
+    if run is None:
+        return None
+    return {**vars(run), "centers": run.centers.tolist(), "history": list(run.history)}
+
+
+def _run(fields: dict[str, Any] | None) -> Run | None:
+    if fields is None:
+        return None
+    run = Run(**fields)
+    return replace(run, centers=np.array(run.centers, np.float64), history=tuple(run.history))

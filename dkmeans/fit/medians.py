@@ -1,0 +1,71 @@
+"""Exact weighted medians of each cluster and column, without gathering rows.
+
+Each pass sorts the values inside a bracket into bins, and the bracket shrinks to the least and the
+greatest value of the bin that holds the middle. The answer does not depend on the number of bins.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from dkmeans.engine.blocks import Block
+from dkmeans.fit.assignment import Assignment, Labeling
+from dkmeans.kernels.jit import frozen
+from dkmeans.kernels.scans import fill_bins
+
+_CELLS = 2**18
+_Histogram = tuple[np.ndarray, np.ndarray]
+
+
+def medians(assignment: Assignment) -> np.ndarray:
+    data, survey = assignment.data, assignment.data.survey
+    shape = k, width = assignment.centers.shape
+    bins = int(np.clip(min(_CELLS // (k * width), survey.n_weighted // (4 * k)), 4, 1024))
+    # Weights become integers that cannot overflow, so that the halves are compared exactly.
+    unit = np.ldexp(1.0, 61 - int(np.frexp(survey.total_weight)[1]))
+
+    result = assignment.centers.copy()
+    lows, highs = np.broadcast_to(survey.lows, shape), np.broadcast_to(survey.highs, shape)
+    below, total = np.zeros(shape, np.int64), None
+    unknown = np.ones(shape, bool)
+    while unknown.any():
+        density = bins / np.where(unknown, np.maximum(highs - lows, 1e-300), 1)
+        brackets = np.stack([np.where(unknown, lows, np.inf), highs, density], axis=-1)
+        step = partial(_histogram, assignment.labeling, brackets, bins, unit)
+        masses, ends = data.fold("median", step, _merge)
+        if total is None:
+            total = masses.sum(axis=2)
+            unknown &= total > 0
+        through = below[..., None] + masses.cumsum(axis=2)
+        middle = (2 * through >= total[..., None]).argmax(axis=2)[..., None]
+        reached, mass, lows, negated_highs = (
+            np.take_along_axis(table, middle, 2)[..., 0]
+            for table in (through, masses, ends[..., 0], ends[..., 1])
+        )
+        highs, below = -negated_highs, reached - mass
+        # With exactly half of the weight up to a bin's end, the median is midway to the next value.
+        following = np.where(np.arange(bins) > middle, ends[..., 0], np.inf).min(axis=2)
+        halved = unknown & (2 * reached == total)
+        single = unknown & ~halved & (highs - lows < 1e-300)
+        result[halved], result[single] = (highs[halved] + following[halved]) / 2, lows[single]
+        unknown &= ~(halved | single)
+    return result
+
+
+def _histogram(
+    labeling: Labeling, brackets: np.ndarray, bins: int, unit: float, blocks: Iterator[Block]
+) -> _Histogram:
+    shape = (*brackets.shape[:2], bins)
+    masses, ends = np.zeros(shape, np.int64), np.full((*shape, 2), np.inf)
+    for block in blocks:
+        weights = np.ones(len(block.values)) if block.weights is None else block.weights
+        units = np.ceil(weights * unit).astype(np.int64)
+        fill_bins(
+            masses, ends, frozen(block.values), units, labeling.labels(block), frozen(brackets)
+        )
+    return masses, ends
+
+
+def _merge(first: _Histogram, second: _Histogram) -> _Histogram:
+    return first[0] + second[0], np.minimum(first[1], second[1])

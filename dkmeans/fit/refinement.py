@@ -1,0 +1,173 @@
+"""Move centers from crowded regions to starved ones, which Lloyd alone cannot do.
+
+After Fritzke, "Breathing k-means" (2020): add centers where the cost is high, settle, remove those
+that are missed least, settle, and keep the result if it is better. It runs on a summary, and its
+work is counted rather than timed, so that a seed always gives the same bits.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.dataset import small_dataset
+from dkmeans.events import Progress, emit
+from dkmeans.fit.assignment import Labeling
+from dkmeans.fit.center_rules import CENTER_RULES
+from dkmeans.fit.coreset import Summary
+from dkmeans.fit.lloyd import Limits, Run, lloyd
+from dkmeans.fit.problem import Problem
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.draws import stream, uniforms
+from dkmeans.kernels.hartigan import descend
+from dkmeans.metrics import Metric
+from dkmeans.reduce.rows import NO_ROW, Ranking
+
+WORK = 2 * 10**10
+"""Row-center-column steps that the iterations may add up to, if none were pruned."""
+ITERATIONS = 60, 1500
+"""The least and the most iterations allowed, whatever they cost."""
+POLISHING = 10**8
+"""The same steps, for the moves of single rows that end the search on a small table."""
+NEIGHBORS = 6
+ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
+"""Failures in a row that end the search, and the least gain that is no failure. A sample's own
+error hides small gains."""
+ROUGHLY, WELL = Limits(12, min_gain=1e-3), Limits(50, min_gain=1e-4)
+
+
+@dataclass(frozen=True)
+class _Solution:
+    centers: np.ndarray
+    cost: float
+    labels: np.ndarray
+    costs: np.ndarray
+
+
+class Refiner:
+    def __init__(self, problem: Problem, summary: Summary, quiet: bool = False) -> None:
+        self.points, self.weights, self.metric = summary.points, summary.weights, problem.metric
+        parts = problem.threads if summary.points.size > 2**18 else 1
+        self.problem = replace(
+            problem, data=small_dataset(self.points, self.weights, min(parts, 8))
+        )
+        least_squares = (
+            self.metric.per_square and not self.metric.embeds and problem.center == "mean"
+        )
+        self.polishes = summary.whole and least_squares
+        self.patience, self.worthwhile = ON_ALL_ROWS if summary.whole else ON_A_SAMPLE
+        self.quiet, self.iterations = quiet, 0
+
+    def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
+        k, (n_points, width) = len(centers), self.points.shape
+        if k == 1 or k >= n_points:
+            return centers
+        work = n_points * k * (width + 8) * CENTER_RULES[self.problem.center].effort
+        work *= 1 if self.metric.per_square else 10
+        allowed = effort * np.clip(WORK // work, *ITERATIONS)
+        self.iterations = 0
+        best = self._settle(centers, WELL)
+        largest = min(max(5, k // 10), (k + 1) // 2, n_points - k)
+        step, failures, breath = largest, 0, 0
+        while (
+            self.iterations < allowed
+            and failures < effort * min(self.patience, 2 * k)
+            and best.cost > 0
+        ):
+            if self.problem.deadline.passed():
+                break
+            if not self.quiet:
+                emit(Progress("refine", self.iterations, int(allowed), best.cost))
+            more = self._settle(
+                self._split(best, step, stream(seed, "breath", breath), failures), ROUGHLY
+            )
+            trial = self._settle(self._pruned(more, k), WELL)
+            if trial.cost < best.cost * (1 - self.worthwhile):
+                failures = 0
+            else:
+                step, failures = step * 2 // 3 or min(largest, 5), failures + 1
+            best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
+        if self.polishes and not self.problem.deadline.passed():
+            return self._polished(best.centers, stream(seed, "swaps"))
+        return best.centers
+
+    def _polished(self, centers: np.ndarray, seed: int) -> np.ndarray:
+        """Hartigan's moves, then as many random swaps of a center for a row as are cheap."""
+        k, (n_points, width) = len(centers), self.points.shape
+        sweeps_left = POLISHING // (n_points * (k + 8) * (width + 4))
+        if not sweeps_left:
+            return centers
+        centers, cost, sweeps = descend(
+            self.points, self.weights, centers, min(4 * sweeps_left, 30)
+        )
+        for center, row in uniforms(seed, 2 * min(40 * k, 400)).reshape(-1, 2):
+            if (sweeps_left := sweeps_left - sweeps) < sweeps:
+                break
+            swapped = centers.copy()
+            swapped[int(center * k)] = self.points[int(row * n_points)]
+            swapped, new_cost, sweeps = descend(self.points, self.weights, swapped, 30)
+            if new_cost < cost * (1 - 1e-9):
+                centers, cost = swapped, new_cost
+        return centers
+
+    def grown(self, centers: np.ndarray, k: int, seed: int) -> np.ndarray:
+        """Split the costliest clusters until there are k."""
+        while len(centers) < k:
+            solution = self._settle(centers, ROUGHLY)
+            grown = self._split(solution, k - len(centers), stream(seed, "grow", len(centers)), 0)
+            if len(grown) == len(centers):  # Every point sits on a center.
+                return np.concatenate([grown, grown[[0] * (k - len(grown))]])
+            centers = grown
+        return centers
+
+    def _settle(self, centers: np.ndarray, limits: Limits) -> _Solution:
+        with lloyd(self.problem, [Run(centers)], limits) as [(run, assignment)]:
+            parts = self.problem.data.map("labels", partial(_labels, assignment.labeling))
+        labels = np.concatenate([labels for _, labels in sorted(parts, key=lambda part: part[0])])
+        costs = self.metric.costs_to(self.points, assignment.labeling.centers, labels[None])[0]
+        self.iterations += run.n_iter + 2
+        return _Solution(run.centers, run.cost, labels, costs)
+
+    def _split(self, solution: _Solution, count: int, seed: int, failures: int) -> np.ndarray:
+        """Put a twin beside each of the costliest centers, a little way toward one of its rows."""
+        k, errors = len(solution.centers), self.weights * solution.costs
+        totals = np.bincount(solution.labels, errors, k)
+        if failures:  # The obvious places have been tried, so let chance have a say.
+            totals *= uniforms(stream(seed, "clusters"), k)
+        keys = errors * uniforms(seed, len(errors))
+        toward = Ranking.of(keys, errors, solution.labels, 0, (k, 1)).numbers[:, 0]
+        split = np.argsort(-totals, kind="stable")[:count]
+        split = split[toward[split] != NO_ROW]
+        twins = 0.95 * solution.centers[split] + 0.05 * self.points[toward[split]]
+        return np.concatenate([solution.centers, self.metric.embed(twins)])
+
+    def _pruned(self, solution: _Solution, k: int) -> np.ndarray:
+        """Drop the centers whose rows would cost the least elsewhere, but no two neighbors."""
+        centers, count = Centers(solution.centers), len(solution.centers)
+        neighbors = _neighbors(self.metric, centers)
+        elsewhere = self.metric.costs_to(self.points, centers, neighbors.T[:, solution.labels])
+        losses = self.weights * (elsewhere.min(axis=0) - solution.costs)
+        kept, spared = np.ones(count, bool), np.zeros(count, bool)
+        order = np.argsort(np.bincount(solution.labels, losses, count), kind="stable").tolist()
+        for center in order:
+            if count > k and not spared[center]:
+                kept[center], spared[neighbors[center, 0]], count = False, True, count - 1
+        kept[[center for center in order if kept[center]][: count - k]] = False
+        return solution.centers[kept]
+
+
+def _labels(labeling: Labeling, block: Block) -> list[tuple[int, np.ndarray]]:
+    return [(block.place.number, labeling.labels(block))]
+
+
+def _neighbors(metric: Metric, centers: Centers) -> np.ndarray:
+    """For each center a few others, nearest first."""
+    neighbors = np.empty((len(centers), min(NEIGHBORS, len(centers) - 1)), np.int32)
+    for part, table in metric.tables(centers.points, centers):
+        rows = np.arange(len(table))
+        table[rows, rows + part.start] = np.inf
+        for rank in range(neighbors.shape[1]):
+            neighbors[part, rank] = nearest = table.argmin(axis=1)
+            table[rows, nearest] = np.inf
+    return neighbors

@@ -1,1 +1,0 @@
-"""Jobs: a source, settings and a place to run, put together."""

@@ -1,1 +1,0 @@
-"""Segmenting: from an image file to a palette and a repainted PNG."""

@@ -1,0 +1,171 @@
+"""A fit, from a source to a model, a summary and labels. Both front doors come through here."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dkmeans.describe import summary as summaries
+from dkmeans.describe.final import finalize
+from dkmeans.describe.sample import Sample
+from dkmeans.describe.statistics import FinalLabels, Statistics
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.runtime import Runtime
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, Progress, emit
+from dkmeans.fit.candidates import Draw
+from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.fit.preparation import Prepared
+from dkmeans.fit.search import search
+from dkmeans.jobs.predict import LabelSink, hand_over
+from dkmeans.jobs.reading import opened, warn_of_swamping
+from dkmeans.jobs.record import observed
+from dkmeans.jobs.start import starting_centers
+from dkmeans.metrics import DistanceFunction, Metric
+from dkmeans.model import Model
+from dkmeans.settings import DetailSettings, FitSettings
+from dkmeans.source import Source
+from dkmeans.wording import counted
+
+_COUNTABLE = 10**6
+
+
+class FewDistinctRows(Notice):
+    """Some clusters are empty, because there are fewer distinct rows than clusters."""
+
+
+@dataclass(frozen=True)
+class FitResult:
+    model: Model
+    summary: dict[str, Any]
+    sample: Sample
+
+
+def fit(
+    source: Source,
+    settings: FitSettings,
+    runtime: Runtime,
+    *,
+    details: DetailSettings | None = None,
+    start: Model | np.ndarray | None = None,
+    function: DistanceFunction | None = None,
+    resume: Checkpoint | None = None,
+    on_checkpoint: Callable[[Checkpoint], None] | None = None,
+    write_labels: LabelSink | None = None,
+    allow_empty: bool = False,
+) -> FitResult:
+    """With `allow_empty`, too few distinct rows earn a warning instead of an error."""
+    details = details or DetailSettings()
+    summaries.check_details(details, settings.k, len(source.columns))
+    with observed(source) as record, ExitStack() as stack:
+        given = starting_centers(start, source, settings)
+        prepared, problem = stack.enter_context(opened(source, settings, runtime, function))
+        _require_rows(prepared, settings.k, allow_empty)
+        state, run = search(
+            problem,
+            settings,
+            None if given is None else _embedded(prepared, given),
+            resume or Checkpoint(),
+            on_checkpoint or (lambda state: None),
+        )
+
+        emit(Progress("statistics", 0, 1))
+        wanted = summaries.wanted_rows(details, settings)
+        [(centers, stats)] = finalize(
+            prepared, problem, [run.centers], wanted, given is None, stack
+        )
+        _check_occupied(stats, allow_empty)
+        warn_of_swamping(source, settings, stats.inputs.pooled().variances[0])
+        stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
+        if stop_reason == "time_limit":
+            message = f"The time limit of {settings.time_limit:g} s ended the search."
+            emit(Notice(f"{message} This is the best model found by then.", "warning"))
+        model = model_of(source, settings, prepared, centers, stats, function)
+        facts, sample = summaries.describe(prepared, model, stats, details)
+        if isinstance(start, Model) and given is not None:
+            summaries.add_changes(facts["clusters"], prepared, stats, given, start.sizes)
+        emit(Progress("statistics", 1, 1))
+
+        if write_labels:
+            step = partial(_write, stats.final, prepared.inputs.depth, write_labels)
+            prepared.points.map("write_labels", step, stage="write")
+        tries = [dict(outcome) for outcome in state.tries]
+        if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
+            tries[state.best_try]["inertia"] = stats.inertia
+        course: dict[str, Any] = {"n_iter": run.n_iter, "stop_reason": stop_reason, "tries": tries}
+        course |= {
+            "history": list(run.history[1:] or run.history),
+            "settings": settings.model_dump(),
+        }
+        clusters = {"clusters": facts.pop("clusters")}
+        return FitResult(model, facts | course | record.fields() | clusters, sample)
+
+
+def model_of(
+    source: Source,
+    settings: FitSettings,
+    prepared: Prepared,
+    centers: np.ndarray,
+    stats: Statistics,
+    function: DistanceFunction | None,
+) -> Model:
+    return Model(
+        centers=centers,
+        columns=source.columns,
+        named=source.named,
+        space=prepared.space,
+        settings=settings,
+        column_means=stats.inputs.pooled().means[0],
+        sizes=stats.sizes,
+        counts=stats.inputs.masses,
+        inertia=stats.inertia,
+        function=function,
+    )
+
+
+def too_few_rows(k: int, count: str) -> InputError:
+    return InputError(f"k is {k:,}, but the data has only {count}. Choose a smaller k.")
+
+
+def _require_rows(prepared: Prepared, k: int, allow_empty: bool) -> None:
+    data = prepared.points
+    n_rows = prepared.inputs.survey.n_rows if allow_empty else data.survey.n_weighted
+    if k <= n_rows:
+        return
+    if allow_empty:  # In scikit-learn's words, which programs look for.
+        raise InputError(f"n_samples={n_rows} should be >= n_clusters={k}. Choose a smaller k.")
+    if n_rows * data.width > _COUNTABLE:
+        raise too_few_rows(k, f"{n_rows:,} rows")
+    raise too_few_rows(
+        k, counted(len(Draw(0, np.inf).run(data).distinct()), _distinct(prepared.metric))
+    )
+
+
+def _distinct(metric: Metric) -> str:
+    return "distinct direction" if metric.embeds else "distinct row"
+
+
+def _check_occupied(stats: Statistics, allow_empty: bool) -> None:
+    k, occupied = len(stats.sizes), int(np.count_nonzero(stats.inputs.masses))
+    if occupied < k and not allow_empty:
+        raise too_few_rows(k, counted(occupied, _distinct(stats.final.metric)))
+    if occupied < k:
+        message = f"Number of distinct clusters ({occupied}) found smaller than n_clusters ({k}):"
+        emit(FewDistinctRows(f"{message} the data has no more distinct rows.", "warning"))
+
+
+def _embedded(prepared: Prepared, centers: np.ndarray) -> np.ndarray:
+    points = prepared.embed(centers)
+    if (placeless := prepared.metric.placeless(points)) is not None and placeless.any():
+        raise InputError(
+            f"Starting center {placeless.argmax()} is zero, and so has no direction for the "
+            f"{prepared.metric.name} metric. Give another."
+        )
+    return points
+
+
+def _write(final: FinalLabels, depth: int, sink: LabelSink, block: Block) -> int:
+    return hand_over(sink, block.place, block.at_depth(depth), *final.with_distances(block))

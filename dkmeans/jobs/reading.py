@@ -1,0 +1,76 @@
+"""The start that every fit shares: check the settings and the plan, read, and scale."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from dkmeans.engine.dataset import open_dataset
+from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.survey import Inspection
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, emit
+from dkmeans.fit.center_rules import center_rule_for
+from dkmeans.fit.preparation import Prepared, prepare, sampled
+from dkmeans.fit.problem import Deadline, Problem
+from dkmeans.jobs.plan import plan
+from dkmeans.jobs.record import report_gaps, require_weight
+from dkmeans.kernels.draws import stream
+from dkmeans.metrics import DistanceFunction, metric_named
+from dkmeans.settings import FitSettings
+from dkmeans.source import Source
+from dkmeans.space import Space, column_weights
+
+_SWAMPING = 0.95
+"""One column's share of the variance, above which the others hardly count."""
+
+
+@contextmanager
+def opened(
+    source: Source,
+    settings: FitSettings,
+    runtime: Runtime,
+    function: DistanceFunction | None,
+    space: Space | None = None,
+) -> Iterator[tuple[Prepared, Problem]]:
+    deadline = Deadline.after(settings.time_limit)
+    metric = metric_named(settings.metric, settings.p, function)
+    center = center_rule_for(metric, settings.center)
+    # A wrong name fails before any reading.
+    column_weights(source.columns, settings.column_weights)
+    if settings.sample is not None and settings.sample < settings.k:
+        raise InputError(
+            f"A sample of {settings.sample:,} rows is too small for {settings.k:,} clusters. "
+            "Take at least k rows, and better some hundreds for each cluster."
+        )
+    plan(source, settings.k, settings, runtime).check()
+    inspect = Inspection(source.columns, settings.missing)
+    # The kernels use no BLAS, but a user's metric may, and its threads would fight Dask's.
+    one_thread = threadpool_limits(1) if function else nullcontext()
+    with one_thread, open_dataset(source, inspect, runtime) as data:
+        report_gaps(source, data.survey, settings.missing)
+        require_weight(data.survey)
+        prepared = prepare(data, source.columns, settings, metric, space)
+        if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:
+            message = f"{zeros:,} rows are zero and have no direction. They join cluster 0, at"
+            emit(Notice(f"{message} distance 1, and pull on no center.", "warning"))
+        points, size = prepared.points, settings.sample
+        while size:
+            points = sampled(prepared.points, size, stream(settings.seed, "sample"))
+            enough = points is prepared.points or points.survey.n_weighted >= settings.k
+            size = None if enough else 2 * size
+        yield prepared, Problem(points, metric, center, deadline, runtime.local_threads())
+
+
+def warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:
+    """`variances` are the columns' own, in the input's units."""
+    chosen = settings.scale != "none" or settings.column_weights
+    if chosen or np.count_nonzero(variances) < 2 or not source.named:
+        return
+    if (share := variances.max() / variances.sum()) > _SWAMPING:
+        message = (
+            f"The range of column {source.columns[variances.argmax()]!r} swamps the others: it has "
+            f"{min(share, 0.999):.1%} of the variance. Consider --scale zscore."
+        )
+        emit(Notice(message, "warning"))

@@ -1,0 +1,34 @@
+"""Write a model's labels for any source into an output folder, complete or absent."""
+
+import json
+from collections.abc import Sequence
+
+from dkmeans.engine.runtime import Runtime
+from dkmeans.io.location import Location
+from dkmeans.jobs.predict import predict
+from dkmeans.model import Model
+from dkmeans.output.folder import claim
+from dkmeans.output.identity import Identity, digest
+from dkmeans.output.staged_labels import StagedLabels
+from dkmeans.settings import OutputSettings
+from dkmeans.source import Source
+
+
+def save_labels(
+    model: Model,
+    source: Source,
+    runtime: Runtime,
+    place: Location,
+    labels_format: str,
+    overwrite: bool,
+    inputs: Sequence[str],
+) -> None:
+    settings = OutputSettings.checked({"labels_format": labels_format}, {"labels_format": "format"})
+    with claim(place, overwrite=overwrite) as folder:
+        folder.check_writable(inputs)
+        sink = StagedLabels(
+            folder.staging / "labels", settings.labels_format, folder.open_staging()
+        )
+        summary = predict(model, source, runtime, write_labels=sink)
+        job = Identity("save_labels", files=[], settings={}, model=digest(model.to_json()))
+        folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"})

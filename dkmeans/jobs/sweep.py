@@ -1,0 +1,110 @@
+"""A sweep: a model and scores for each k, and a suggestion."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkmeans.describe.elbow import suggest
+from dkmeans.describe.final import finalize
+from dkmeans.describe.listing import scatters
+from dkmeans.describe.scores import Neighbors, scores, scoring_rows, silhouettes
+from dkmeans.describe.statistics import Wanted
+from dkmeans.engine.runtime import Runtime
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, Progress, emit
+from dkmeans.fit.sweep import sweep_runs
+from dkmeans.jobs.fit import model_of, too_few_rows
+from dkmeans.jobs.reading import opened, warn_of_swamping
+from dkmeans.jobs.record import observed
+from dkmeans.jobs.start import starting_centers
+from dkmeans.kernels.draws import stream
+from dkmeans.metrics import DistanceFunction
+from dkmeans.model import Model
+from dkmeans.settings import FitSettings
+from dkmeans.source import Source
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    models: dict[int, Model]
+    summary: dict[str, Any]
+    suggested_k: int | None
+
+
+def sweep(
+    source: Source,
+    ks: Sequence[int],
+    settings: FitSettings,
+    runtime: Runtime,
+    *,
+    function: DistanceFunction | None = None,
+) -> SweepResult:
+    asked = sorted(set(ks))
+    if not asked or asked[0] < 1:
+        raise InputError("A sweep needs values of k from 1 up, such as 2..20.")
+    settings = settings.model_copy(update={"k": asked[-1]})
+    starting_centers(None, source, settings)
+    with observed(source) as record, ExitStack() as stack:
+        prepared, problem = stack.enter_context(opened(source, settings, runtime, function))
+        n_rows = prepared.points.survey.n_weighted
+        if asked[0] > n_rows:
+            raise too_few_rows(asked[0], f"{n_rows:,} rows")
+        # One more at each end, so that a bend in the cost curve shows there too.
+        tried = [k for k in (asked[0] - 1, *asked, asked[-1] + 1) if 1 <= k <= n_rows]
+        runs = sweep_runs(problem, prepared.points, settings, tried)
+
+        emit(Progress("statistics", 0, 1))
+        finals = finalize(prepared, problem, [run.centers for run in runs], Wanted(), True, stack)
+        measured = {k: stats for k, (_, stats) in zip(tried, finals, strict=True)}
+        distinct = max(np.count_nonzero(stats.inputs.masses) for stats in measured.values())
+        if not (kept := [k for k in asked if k <= distinct]):
+            raise too_few_rows(asked[0], f"{distinct:,} distinct rows")
+        if kept != asked:
+            message = f"The data has only {distinct:,} distinct rows, so larger k are left out."
+            emit(Notice(message, "warning"))
+        warn_of_swamping(source, settings, measured[kept[0]].inputs.pooled().variances[0])
+
+        scored, metric = scoring_rows(prepared, stream(settings.seed, "scores")), prepared.metric
+        labelings = [metric.nearest(scored.values, measured[k].final.centers)[0] for k in kept]
+        widths = silhouettes(scored, metric, labelings)
+        spreads = scatters(prepared, [measured[k] for k in kept])
+        models, results = {}, []
+        for k, silhouette, scatter in zip(kept, widths, spreads, strict=True):
+            run, (centers, stats) = runs[tried.index(k)], finals[tried.index(k)]
+            own = settings.model_copy(update={"k": k})
+            models[k] = model_of(source, own, prepared, centers, stats, function)
+            results.append(
+                {
+                    "n_clusters": k,
+                    "inertia": stats.inertia,
+                    "n_iter": run.n_iter,
+                    "stop_reason": run.stop_reason,
+                    "sizes": stats.sizes.tolist(),
+                    "scores": scores(stats, Neighbors.of(stats), scatter, silhouette),
+                }
+            )
+        costs = {k: stats.inertia for k, stats in measured.items()}
+        points = {k: stats.final.centers.points for k, stats in measured.items()}
+        suggested, reason = suggest(kept, costs, points, scored)
+        if problem.deadline.cut_short:
+            emit(
+                Notice(f"The time limit of {settings.time_limit:g} s ended the search.", "warning")
+            )
+        emit(Progress("statistics", 1, 1))
+        survey = prepared.inputs.survey
+        summary = {
+            "suggested_k": suggested,
+            "reason": reason,
+            "n_rows": survey.n_rows - survey.n_skipped,
+            "n_skipped": survey.n_skipped,
+            "columns": list(source.columns),
+            "silhouette_rows": len(scored),
+            "silhouette_sampled": len(scored) < survey.n_weighted,
+            "settings": settings.model_dump() | {"k": kept},
+            **record.fields(),
+            "results": results,
+        }
+        return SweepResult(models, summary, suggested)

@@ -1,0 +1,1 @@
+"""What a pass can add up from labelled rows."""

@@ -1,10 +1,11 @@
-"""Every setting, declared once with its type, limit and help text.
+"""Every setting, declared once with its type, limit, help text and flag.
 
 A field's name is its config key and, with dashes, its flag. The estimator validates its arguments
 through the same classes.
 """
 
-from typing import Annotated, Any, Literal, Self
+from enum import StrEnum
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ByteSize, ConfigDict, Field, ValidationError, field_validator
 
@@ -13,12 +14,46 @@ from dkmeans.errors import InputError, suggestion
 SEEDING_METHODS = ("k-means||", "k-means++", "farthest", "random", "random-partition")
 
 Missing = Literal["skip", "error", "mean"]
+EVERY_COMMAND = ("fit", "predict", "sweep", "inspect")
+
+
+class Group(StrEnum):
+    """The headings under which the help and the reference list the flags."""
+
+    JOB = "Job"
+    COLUMNS = "Columns"
+    TEXT = "Text files (detected unless given)"
+    SPACE = "Space"
+    SEARCH = "Search"
+    WHERE = "Where"
+    OUTPUT = "Output"
+    TERMINAL = "Terminal"
+
+
+def setting(
+    default: Any,
+    help: str,
+    group: Group,
+    placeholder: str | None = None,
+    *,
+    short: str | None = None,
+    commands: tuple[str, ...] | None = None,
+    **checks: Any,
+) -> Any:
+    """Declare a field. A `default` of ... makes it required; `checks` go to pydantic's `Field`.
+
+    `placeholder` stands for the value in the help, and `commands` have the flag. They follow from
+    the field's type and from its class unless they are named.
+    """
+    flag: Any = {"group": group, "placeholder": placeholder, "short": short, "commands": commands}
+    return Field(default, description=help, json_schema_extra=flag, **checks)
 
 
 class Settings(BaseModel):
     """A frozen group of settings that refuses unknown and out-of-range values."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    commands: ClassVar[tuple[str, ...]] = EVERY_COMMAND
 
     @classmethod
     def checked(cls, values: dict[str, Any], names: dict[str, str] | None = None) -> Self:
@@ -40,68 +75,95 @@ class Settings(BaseModel):
 class ReadSettings(Settings):
     """Which columns are read, and how a text file is spelled. None means "detect it"."""
 
-    columns: tuple[str | int, ...] | None = Field(
+    columns: tuple[str | int, ...] | None = setting(
         None,
-        description="Columns to cluster: names, or 0-based positions and ranges such as 0-4. "
+        "Columns to cluster: names, or 0-based positions and ranges such as 0-4. "
         "Default: every numeric column.",
+        Group.COLUMNS,
     )
-    exclude: tuple[str | int, ...] = Field((), description="Columns to leave out.")
-    weight: str | int | None = Field(None, description="Column that holds each row's weight.")
-    keep: tuple[str | int, ...] = Field(
-        (), description="Columns to carry to the labels unchanged, or 'all'."
+    exclude: tuple[str | int, ...] = setting((), "Columns to leave out.", Group.COLUMNS)
+    weight: str | int | None = setting(
+        None, "Column that holds each row's weight.", Group.COLUMNS, "COLUMN"
     )
-    sep: str | None = Field(None, description="Field separator; also 'tab' and 'space'.")
-    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark.")
-    encoding: str | None = Field(None, description="Text encoding, such as utf-8 or cp1252.")
-    header: bool | None = Field(None, description="Whether the first row holds column names.")
-    comment: str | None = Field(None, description="Lines that start with this are ignored.")
-    skip_rows: int | None = Field(None, ge=0, description="Lines to pass over at the top.")
-    na_values: tuple[str, ...] = Field((), description="More spellings of a missing value.")
+    keep: tuple[str | int, ...] = setting(
+        (), "Columns to carry to the labels unchanged, or 'all'.", Group.COLUMNS
+    )
+    sep: str | None = setting(None, "Field separator; also 'tab' and 'space'.", Group.TEXT, "TEXT")
+    decimal: Literal[".", ","] | None = setting(None, "Decimal mark.", Group.TEXT)
+    encoding: str | None = setting(
+        None, "Text encoding, such as utf-8 or cp1252.", Group.TEXT, "NAME"
+    )
+    header: bool | None = setting(None, "Whether the first row holds column names.", Group.TEXT)
+    comment: str | None = setting(
+        None, "Lines that start with this are ignored.", Group.TEXT, "TEXT"
+    )
+    skip_rows: int | None = setting(None, "Lines to pass over at the top.", Group.TEXT, ge=0)
+    na_values: tuple[str, ...] = setting((), "More spellings of a missing value.", Group.TEXT)
 
 
 class FitSettings(Settings):
     """What decides the result of a fit, apart from the rows."""
 
-    k: int = Field(ge=1, description="Number of clusters.")
-    missing: Missing = Field(
-        "skip", description="Rows with a missing value: skip them, stop, or fill in the mean."
+    commands = ("fit", "sweep", "inspect")
+
+    k: int = setting(..., "Number of clusters.", Group.JOB, "K", ge=1)
+    missing: Missing = setting(
+        "skip",
+        "Rows with a missing value: skip them, stop, or fill in the mean.",
+        Group.COLUMNS,
+        commands=EVERY_COMMAND,
     )
-    scale: Literal["none", "zscore", "minmax", "divide"] = Field(
-        "none", description="Put the columns on a common scale first."
+    scale: Literal["none", "zscore", "minmax", "divide"] = setting(
+        "none", "Put the columns on a common scale first.", Group.SPACE
     )
-    metric: str = Field(
-        "euclidean", description="euclidean, cosine, manhattan, minkowski or module:function."
+    metric: str = setting(
+        "euclidean",
+        "euclidean, cosine, manhattan, minkowski or module:function.",
+        Group.SPACE,
+        "NAME",
+        commands=EVERY_COMMAND,
     )
-    p: float = Field(2.0, ge=1, description="The power of the Minkowski distance.")
-    column_weights: dict[str, Annotated[float, Field(ge=0)]] | None = Field(
-        None, description="Multiply columns after scaling, as in a=2,b=0.5."
+    p: float = setting(2.0, "The power of the Minkowski distance.", Group.SPACE, ge=1)
+    column_weights: dict[str, Annotated[float, Field(ge=0)]] | None = setting(
+        None, "Multiply columns after scaling, as in a=2,b=0.5.", Group.SPACE, "A=W,B=W"
     )
-    center: Literal["auto", "mean", "median", "medoid"] = Field(
-        "auto", description="How a center is formed. auto follows the metric."
+    center: Literal["auto", "mean", "median", "medoid"] = setting(
+        "auto", "How a center is formed. auto follows the metric.", Group.SPACE
     )
-    init: str = Field(
+    init: str = setting(
         "k-means||",
-        description="k-means|| (or kmeans-parallel), k-means++, farthest, random, "
+        "k-means|| (or kmeans-parallel), k-means++, farthest, random, "
         "random-partition, or the path of a saved model or a table of centers.",
+        Group.SEARCH,
+        "METHOD|PATH",
     )
-    refine: bool | None = Field(
+    refine: bool | None = setting(
         None,
-        description="Search for better centers on a summary first. "
+        "Search for better centers on a summary first. "
         "Default: on, unless starting centers are given.",
+        Group.SEARCH,
     )
-    oversampling_factor: float = Field(
-        2.0, gt=0, le=100, description="Candidates per round of k-means||, as a multiple of k."
+    oversampling_factor: float = setting(
+        2.0, "Candidates per round of k-means||, as a multiple of k.", Group.SEARCH, gt=0, le=100
     )
-    n_init: int = Field(1, ge=1, description="Number of tries; the lowest cost is kept.")
-    patience: int | None = Field(None, ge=1, description="Stop after this many tries with no gain.")
-    max_iter: int = Field(300, ge=1, description="Most iterations in one try.")
-    tol: float = Field(1e-4, ge=0, description="Stop when progress is below this; 0 never does.")
-    seed: int = Field(0, ge=0, lt=2**64, description="The same seed gives the same result.")
-    sample: int | None = Field(
-        None, ge=1, description="Fit on about this many rows, then label every row."
+    n_init: int = setting(1, "Number of tries; the lowest cost is kept.", Group.SEARCH, ge=1)
+    patience: int | None = setting(
+        None, "Stop after this many tries with no gain.", Group.SEARCH, ge=1
     )
-    time_limit: float | None = Field(
-        None, gt=0, description="Seconds after which the best model so far is returned."
+    max_iter: int = setting(300, "Most iterations in one try.", Group.SEARCH, ge=1)
+    tol: float = setting(
+        1e-4, "Stop when progress is below this; 0 never does.", Group.SEARCH, ge=0
+    )
+    seed: int = setting(0, "The same seed gives the same result.", Group.SEARCH, ge=0, lt=2**64)
+    sample: int | None = setting(
+        None, "Fit on about this many rows, then label every row.", Group.SEARCH, "ROWS", ge=1
+    )
+    time_limit: float | None = setting(
+        None,
+        "Seconds after which the best model so far is returned.",
+        Group.SEARCH,
+        "SECONDS",
+        gt=0,
     )
 
     @field_validator("init")
@@ -113,16 +175,19 @@ class FitSettings(Settings):
 class SegmentSettings(Settings):
     """What decides how an image is repainted."""
 
-    k: int = Field(ge=1, le=2**16, description="Number of colors.")
-    color_space: Literal["rgb", "lab"] = Field(
-        "rgb", description="Where colors are compared; lab follows the eye more closely."
+    commands = ("segment",)
+
+    k: int = setting(..., "Number of colors.", Group.JOB, "K", ge=1, le=2**16)
+    color_space: Literal["rgb", "lab"] = setting(
+        "rgb", "Where colors are compared; lab follows the eye more closely.", Group.SPACE
     )
-    position_weight: float = Field(
+    position_weight: float = setting(
         0.0,
+        "Above 0, nearby pixels tend to go together. At 1, crossing the image counts "
+        "like one channel going from dark to full.",
+        Group.SPACE,
         ge=0,
         le=1000,
-        description="Above 0, nearby pixels tend to go together. At 1, crossing the image counts "
-        "like one channel going from dark to full.",
     )
     seed: int = FitSettings.model_fields["seed"]  # type: ignore[assignment]
 
@@ -130,68 +195,97 @@ class SegmentSettings(Settings):
 class DetailSettings(Settings):
     """How much the summary says about each cluster."""
 
-    outliers: int = Field(5, ge=0, le=1000, description="Farthest rows to list for each cluster.")
-    covariances: bool = Field(False, description="Add each cluster's covariance matrix.")
-    show: Literal["cluster", "row"] | None = Field(
-        None, description="List the first rows, grouped by cluster or in input order."
+    commands = ("fit",)
+
+    outliers: int = setting(
+        5, "Farthest rows to list for each cluster.", Group.OUTPUT, ge=0, le=1000
+    )
+    covariances: bool = setting(False, "Add each cluster's covariance matrix.", Group.OUTPUT)
+    show: Literal["cluster", "row"] | None = setting(
+        None, "List the first rows, grouped by cluster or in input order.", Group.OUTPUT
     )
 
 
 class RunSettings(Settings):
     """Where the work is done. None of this changes the result."""
 
-    workers: int | None = Field(
+    workers: int | None = setting(
         None,
+        "Worker processes to start; they share the cores. Default, and 0: threads in this process.",
+        Group.WHERE,
         ge=0,
         le=100_000,
-        description="Worker processes to start; they share the cores. "
-        "Default, and 0: threads in this process.",
     )
-    scheduler: str | None = Field(
+    scheduler: str | None = setting(
         None,
-        min_length=1,
-        description="Address or scheduler file of a running Dask cluster. "
+        "Address or scheduler file of a running Dask cluster. "
         "Default: DASK_SCHEDULER_ADDRESS, if it is set.",
+        Group.WHERE,
+        "ADDRESS|FILE",
+        min_length=1,
     )
-    threads: int | None = Field(
-        None, ge=1, le=4096, description="Threads in each local process. Default: one per core."
+    threads: int | None = setting(
+        None, "Threads in each local process. Default: one per core.", Group.WHERE, ge=1, le=4096
     )
-    memory_limit: ByteSize | None = Field(
+    memory_limit: ByteSize | None = setting(
         None,
-        gt=0,
-        description="Memory for each process, such as 2GB. "
+        "Memory for each process, such as 2GB. "
         "Default: what the machine, container or worker allows.",
+        Group.WHERE,
+        "SIZE",
+        gt=0,
     )
-    scratch: str | None = Field(
-        None, min_length=1, description="Folder for rows that do not fit in memory."
+    scratch: str | None = setting(
+        None, "Folder for rows that do not fit in memory.", Group.WHERE, "PATH", min_length=1
     )
-    wait: float = Field(
-        60.0, gt=0, le=1e6, description="Seconds to wait while a cluster has no worker."
+    wait: float = setting(
+        60.0, "Seconds to wait while a cluster has no worker.", Group.WHERE, "SECONDS", gt=0, le=1e6
     )
 
 
 class OutputSettings(Settings):
     """What is written, and what happens to an earlier result."""
 
-    output: str | None = Field(None, min_length=1, description="Folder or URL for the result.")
-    labels: bool = Field(True, description="Write each row's cluster.")
-    labels_format: Literal["parquet", "csv"] = Field("parquet", description="Format of the labels.")
-    report: bool = Field(True, description="Write report.html.")
-    overwrite: bool = Field(False, description="Replace an earlier result once this one is whole.")
-    resume: bool = Field(
-        False, description="Continue from a checkpoint, if any; do nothing if the job is finished."
+    commands = ("fit", "predict", "sweep")
+
+    output: str | None = setting(
+        None, "Folder or URL for the result.", Group.JOB, "OUT", short="-o", min_length=1
     )
-    checkpoint: str | None = Field(
-        None, min_length=1, description="File or URL for checkpoints. Default: with the output."
+    labels: bool = setting(
+        True, "Write each row's cluster.", Group.OUTPUT, commands=("fit", "predict")
     )
-    checkpoint_every: float = Field(5.0, ge=0, description="Seconds between checkpoints.")
+    labels_format: Literal["parquet", "csv"] = setting(
+        "parquet", "Format of the labels.", Group.OUTPUT, commands=("fit", "predict")
+    )
+    report: bool = setting(True, "Write report.html.", Group.OUTPUT, commands=("fit", "sweep"))
+    overwrite: bool = setting(
+        False, "Replace an earlier result once this one is whole.", Group.OUTPUT
+    )
+    resume: bool = setting(
+        False,
+        "Continue from a checkpoint, if any; do nothing if the job is finished.",
+        Group.OUTPUT,
+    )
+    checkpoint: str | None = setting(
+        None,
+        "File or URL for checkpoints. Default: with the output.",
+        Group.OUTPUT,
+        "PATH",
+        commands=("fit",),
+        min_length=1,
+    )
+    checkpoint_every: float = setting(
+        5.0, "Seconds between checkpoints.", Group.OUTPUT, "SECONDS", commands=("fit",), ge=0
+    )
 
 
 class DisplaySettings(Settings):
     """What the command line prints."""
 
-    print_json: bool = Field(False, alias="json", description="Print the summary alone, as JSON.")
-    quiet: bool = Field(False, description="Print no progress and no notices.")
-    log_format: Literal["text", "json"] = Field(
-        "text", description="json writes one event per line to stderr."
+    print_json: bool = setting(
+        False, "Print the summary alone, as JSON.", Group.TERMINAL, alias="json"
+    )
+    quiet: bool = setting(False, "Print no progress and no notices.", Group.TERMINAL, short="-q")
+    log_format: Literal["text", "json"] = setting(
+        "text", "json writes one event per line to stderr.", Group.TERMINAL
     )

@@ -1,154 +1,140 @@
 """Makes flags from the settings classes, and shows them in groups."""
 
-from collections.abc import Collection, Iterator
-from typing import Any, Literal, get_args, get_origin
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
 import click
-from pydantic.fields import FieldInfo
 
 from dkmeans.settings import (
     DetailSettings,
     DisplaySettings,
     FitSettings,
+    Group,
     OutputSettings,
     ReadSettings,
     RunSettings,
-    SegmentSettings,
+    Settings,
 )
 
-FIELDS: dict[str, FieldInfo] = {
-    field.alias or name: field
-    for settings in (
-        ReadSettings,
-        FitSettings,
-        DetailSettings,
-        RunSettings,
-        OutputSettings,
-        DisplaySettings,
-    )
-    for name, field in settings.model_fields.items()
-}
 
-GROUPS = {
-    "Job": ("k", "output"),
-    "Columns": ("columns", "exclude", "weight", "keep", "missing"),
-    "Text files (detected unless given)": (
-        *("sep", "decimal", "encoding", "header", "comment", "skip_rows", "na_values"),
-    ),
-    "Space": ("scale", "metric", "p", "column_weights", "center"),
-    "Search": (
-        *("init", "refine", "oversampling_factor", "n_init", "patience", "max_iter", "tol"),
-        *("seed", "sample", "time_limit"),
-    ),
-    "Where": ("workers", "scheduler", "threads", "memory_limit", "scratch", "wait"),
-    "Output": (
-        *("labels", "labels_format", "report", "outliers", "covariances", "show"),
-        *("overwrite", "resume", "checkpoint", "checkpoint_every"),
-    ),
-    "Terminal": ("json", "quiet", "log_format"),
-}
+@dataclass(frozen=True)
+class Flag:
+    """A setting as the command line spells it."""
 
-LISTS = ("columns", "exclude", "keep", "na_values", "column_weights")
-"""The settings whose flag takes values between commas, and may be repeated."""
+    key: str
+    group: Group
+    commands: tuple[str, ...]
+    short: str | None
+    placeholder: str | None
+    """What stands for the value in the help. A switch has none."""
+    is_list: bool
+    """Whether it takes values between commas, and may be repeated."""
+    default: Any
+    description: str
 
-_SHORT = {"k": "-k", "output": "-o", "quiet": "-q"}
-_PLACEHOLDERS = {
-    "K": ("k",),
-    "OUT": ("output",),
-    "A,B": ("columns", "exclude", "keep", "na_values"),
-    "A=W,B=W": ("column_weights",),
-    "COLUMN": ("weight",),
-    "NAME": ("metric", "encoding"),
-    "METHOD|PATH": ("init",),
-    "X": ("p", "tol", "oversampling_factor"),
-    "ROWS": ("sample",),
-    "SECONDS": ("time_limit", "wait", "checkpoint_every"),
-    "ADDRESS|FILE": ("scheduler",),
-    "SIZE": ("memory_limit",),
-    "PATH": ("scratch", "checkpoint"),
-    "TEXT": ("sep", "comment"),
-}
+    @property
+    def default_text(self) -> str:
+        """The default as a user would write it, or "" if it goes without saying."""
+        if self.default in (None, ()) or self.default is False:
+            return ""
+        if self.default is True:
+            return "on"
+        return f"{self.default:g}" if isinstance(self.default, float) else str(self.default)
+
+    def reworded(self, placeholder: str, description: str) -> "Flag":
+        return replace(self, placeholder=placeholder, description=description, default=None)
+
+
+def flags_of(*classes: type[Settings]) -> dict[str, Flag]:
+    found = {}
+    for settings in classes:
+        for name, field in settings.model_fields.items():
+            declared: Any = field.json_schema_extra
+            is_union = get_origin(field.annotation) in (Union, UnionType)
+            types = get_args(field.annotation) if is_union else (field.annotation,)
+            is_list = any(get_origin(kind) in (tuple, dict) for kind in types)
+            found[field.alias or name] = Flag(
+                key=field.alias or name,
+                group=declared["group"],
+                commands=declared["commands"] or settings.commands,
+                short=declared["short"],
+                placeholder=declared["placeholder"] or ("A,B" if is_list else _placeholder(types)),
+                is_list=is_list,
+                default=None if field.is_required() else field.default,
+                description=field.description or "",
+            )
+    return found
+
+
+def _placeholder(types: tuple[Any, ...]) -> str | None:
+    if get_origin(types[0]) is Literal:
+        return "|".join(get_args(types[0]))
+    return {bool: None, int: "N", float: "X"}.get(types[0], "TEXT")
+
+
+FLAGS = flags_of(
+    ReadSettings, FitSettings, RunSettings, OutputSettings, DetailSettings, DisplaySettings
+)
 
 
 def flag_name(key: str) -> str:
     return "-k" if key == "k" else "--" + key.replace("_", "-")
 
 
-def is_switch(key: str) -> bool:
-    return key in FIELDS and FIELDS[key].annotation in (bool, bool | None)
-
-
-def placeholder(key: str) -> str:
-    """Return what stands for the flag's value in the help: its choices, or a word."""
-    annotation = FIELDS[key].annotation
-    for part in (annotation, *get_args(annotation)):
-        if get_origin(part) is Literal:
-            return "|".join(get_args(part))
-    return next((word for word, keys in _PLACEHOLDERS.items() if key in keys), "N")
-
-
-def default_text(key: str) -> str:
-    """Return the default as a user would write it, or "" if it goes without saying."""
-    field = FIELDS[key]
-    if field.is_required() or field.default in (None, ()) or field.default is False:
-        return ""
-    if field.default is True:
-        return "on"
-    return f"{field.default:g}" if isinstance(field.default, float) else str(field.default)
-
-
-class Flag(click.Option):
+class FlagOption(click.Option):
     """Collects text only. The settings classes judge it, so that a config gets the same checks."""
 
-    def __init__(self, key: str, metavar: str | None = None, help: str | None = None) -> None:
-        name = flag_name(key)
-        names = list(dict.fromkeys([_SHORT.get(key, name), name]))
-        default = default_text(key)
-        help = help or f"{FIELDS[key].description}{f' Default: {default}.' if default else ''}"
-        if is_switch(key):
-            names[-1] = f"{name}/--no-{name[2:]}"
-            super().__init__([*names, key], default=None, help=help)
+    def __init__(self, flag: Flag) -> None:
+        self.flag, name = flag, flag_name(flag.key)
+        names = [flag.short] if flag.short else []
+        help = flag.description + (f" Default: {flag.default_text}." if flag.default_text else "")
+        if flag.placeholder is None:
+            super().__init__([*names, f"{name}/--no-{name[2:]}", flag.key], default=None, help=help)
         else:
-            metavar = metavar or placeholder(key)
-            super().__init__([*names, key], metavar=metavar, multiple=key in LISTS, help=help)
+            super().__init__(
+                [*names, name, flag.key], metavar=flag.placeholder, multiple=flag.is_list, help=help
+            )
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
         # Every switch has a --no- form, to override a config. Help shows the ones worth typing.
-        negative = self.secondary_opts if FIELDS[str(self.name)].default is not False else []
+        negative = self.secondary_opts if self.flag.default is not False else []
         names = " / ".join([", ".join(self.opts), *negative])
         return f"{names} {self.metavar or ''}".rstrip(), self.help or ""
 
 
-def segment_flag(key: str, metavar: str) -> click.Option:
-    field = SegmentSettings.model_fields[key]
-    default = "" if field.is_required() else f" Default: {field.default}."
-    return click.Option(
-        [flag_name(key), key], metavar=metavar, help=f"{field.description}{default}"
-    )
-
-
-def flags(keys: Collection[str], **special: tuple[str, str]) -> list[click.Parameter]:
-    """Return --config and a flag for each key. `special` gives some a placeholder and help."""
+def options(*flags: Flag) -> list[click.Parameter]:
+    """Return an option for each flag, and --config."""
     config = click.Option(
         ["--config"],
         metavar="FILE",
         help="TOML file whose keys are named as the flags. A flag overrides it.",
     )
-    return [*(Flag(key, *special.get(key, ())) for key in FIELDS if key in keys), config]
+    return [*map(FlagOption, flags), config]
+
+
+def options_of(command: str, **reworded: tuple[str, str]) -> list[click.Parameter]:
+    """Return a command's options. `reworded` gives some another placeholder and help."""
+    flags = FLAGS | {key: FLAGS[key].reworded(*words) for key, words in reworded.items()}
+    return options(*(flag for flag in flags.values() if command in flag.commands))
 
 
 class GroupedCommand(click.Command):
     """A command whose help lists its flags by topic."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, options in self._grouped(ctx):
-            records = [record for option in options if (record := option.get_help_record(ctx))]
+        for title, listed in self._grouped(ctx):
+            records = [record for option in listed if (record := option.get_help_record(ctx))]
             if records:
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=24)
 
     def _grouped(self, ctx: click.Context) -> Iterator[tuple[str, list[Any]]]:
-        options = {p.name: p for p in self.get_params(ctx) if isinstance(p, click.Option)}
-        extras = {"Job": ("config",), "Terminal": ("help",)}
-        for title, keys in GROUPS.items():
-            yield title, [options[key] for key in (*keys, *extras.get(title, ())) if key in options]
+        groups: dict[Group, list[Any]] = {group: [] for group in Group}
+        for option in self.get_params(ctx):
+            if isinstance(option, FlagOption):
+                groups[option.flag.group].append(option)
+            elif isinstance(option, click.Option):
+                groups[Group.JOB if option.name == "config" else Group.TERMINAL].append(option)
+        yield from groups.items()

@@ -6,14 +6,14 @@ from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 from dkmeans.cli.config import Config, read_config
-from dkmeans.cli.flags import FIELDS, LISTS, flag_name, is_switch
+from dkmeans.cli.flags import FLAGS, flag_name
 from dkmeans.commands.request import Request
 from dkmeans.errors import InputError
 from dkmeans.settings import OutputSettings, ReadSettings, RunSettings, Settings
 
 S = TypeVar("S", bound=Settings)
 
-CONFIG_KEYS = ("input", *FIELDS)
+CONFIG_KEYS = ("input", *FLAGS)
 _MOST_SWEEP_VALUES = 1000
 _K_RANGE = re.compile(r"(\d+)(?:\s*(?:\.\.|-)\s*(\d+)(?::([1-9]\d*))?)?")
 
@@ -29,19 +29,19 @@ class Invocation:
         known: Collection[str] = CONFIG_KEYS,
     ) -> None:
         loaded = read_config(config, known) if config else Config()
-        given = {key: value for key, value in flags.items() if value not in (None, ())}
+        typed = {key: value for key, value in flags.items() if value not in (None, ())}
         from_file = {key: value for key, value in loaded.values.items() if key in flags}
         self.storage_options, self._cluster = loaded.storage_options, loaded.cluster
         # A flag that says where to run overrides whichever way the file says it.
-        if "scheduler" in given or given.get("workers") == "0":
+        if "scheduler" in typed or typed.get("workers") == "0":
             from_file.pop("workers", None)
             self._cluster = {}
-        if "workers" in given:
+        if "workers" in typed:
             from_file.pop("scheduler", None)
 
         self._names = {key: flag_name(key) for key in flags}
-        self._names |= {key: f"{key} in {config}" for key in from_file if key not in given}
-        self.values = {key: self._parsed(key, value) for key, value in (from_file | given).items()}
+        self._names |= {key: f"{key} in {config}" for key in from_file if key not in typed}
+        self.values = {key: self._parsed(key, value) for key, value in (from_file | typed).items()}
         self.inputs = inputs or loaded.values.get("input", ())
 
     def settings(self, kind: type[S], **fixed: Any) -> S:
@@ -88,9 +88,10 @@ class Invocation:
         return sorted(ks)
 
     def _parsed(self, key: str, value: Any) -> Any:
-        if isinstance(value, bool) and not is_switch(key):
+        flag = FLAGS.get(key)
+        if isinstance(value, bool) and (flag is None or flag.placeholder):
             raise InputError(f"{self._names[key]} needs a value, not {str(value).lower()}.")
-        if key not in LISTS or isinstance(value, dict):
+        if flag is None or not flag.is_list or isinstance(value, dict):
             return value
         # A TOML list is taken as it is; repeated flags come as a tuple.
         items = value if isinstance(value, list) else _split(value)

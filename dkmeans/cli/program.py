@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from dkmeans.cli import views
-from dkmeans.cli.flags import FIELDS, Flag, GroupedCommand, flags, segment_flag
+from dkmeans.cli.flags import FLAGS, GroupedCommand, flags_of, options, options_of
 from dkmeans.cli.invocation import CONFIG_KEYS, Invocation
 from dkmeans.cli.log import Log
 from dkmeans.cli.text import printable, terminal_width
@@ -22,14 +22,9 @@ from dkmeans.settings import (
     DisplaySettings,
     FitSettings,
     OutputSettings,
-    ReadSettings,
-    RunSettings,
     SegmentSettings,
 )
 from dkmeans.version import __version__
-
-_COMMON = {*ReadSettings.model_fields, *RunSettings.model_fields, "json", "quiet", "log_format"}
-_FOLDER = {"output", "overwrite", "resume"}
 
 
 class _Program(click.Group):
@@ -64,7 +59,7 @@ def program() -> None:
 
 @program.command(
     cls=GroupedCommand,
-    params=flags(FIELDS),
+    params=options_of("fit"),
     short_help="Cluster a table, print a summary and save the result.",
     epilog="""\b
 Examples:
@@ -74,12 +69,12 @@ Examples:
   dkmeans fit --config nightly.toml --resume""",
 )
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-def fit(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+def fit(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     """Cluster the rows of INPUT: files, folders, globs or URLs.
 
     With -o, write model.json, summary.json, labels/ and report.html to OUT.
     """
-    call = _begin(inputs, config, given)
+    call = _begin(inputs, config, flags)
     request = call.request()
     if "k" not in call.values:
         raise InputError("-k is required: the number of clusters. 'dkmeans sweep' helps to choose.")
@@ -89,8 +84,8 @@ def fit(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
 
 @program.command(
     cls=GroupedCommand,
-    params=flags(
-        {*_COMMON, *_FOLDER, "labels", "labels_format", "missing", "metric"},
+    params=options_of(
+        "predict",
         metric=("MODULE:FUNCTION", "The distance function, if the model was fitted with your own."),
         missing=("skip|error|mean", "Rows with a missing value. Default: as in the fit."),
     ),
@@ -101,12 +96,12 @@ Example:
 )
 @click.argument("model")
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-def predict(model: str, inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+def predict(model: str, inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     """Label the rows of INPUT. MODEL is a model.json or the folder of a fit.
 
     With -o, write labels/ and summary.json to OUT.
     """
-    call = _begin(inputs, config, given)
+    call = _begin(inputs, config, flags)
     settings = call.settings(FitSettings, k=1)
     metric = settings.metric if "metric" in call.values else None
     missing = settings.missing if "missing" in call.values else None
@@ -115,8 +110,8 @@ def predict(model: str, inputs: tuple[str, ...], config: str | None, **given: An
 
 @program.command(
     cls=GroupedCommand,
-    params=flags(
-        {*_COMMON, *_FOLDER, *FitSettings.model_fields, "report"},
+    params=options_of(
+        "sweep",
         k=("RANGE", "Values of k to compare: 2..20, 10..100:10 (in steps) or 2,4,8."),
     ),
     short_help="Compare values of k and suggest one.",
@@ -126,12 +121,12 @@ Examples:
   dkmeans predict sweep/models/k5.json customers.csv -o labeled""",
 )
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-def sweep(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+def sweep(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     """Fit INPUT for several values of k, score each and suggest one.
 
     With -o, write summary.json, report.html and each k's model to OUT.
     """
-    call = _begin(inputs, config, given)
+    call = _begin(inputs, config, flags)
     request, ks = call.request(), call.ks()
     summary = runs.run_sweep(request, ks, call.settings(FitSettings, k=ks[-1]))
     _present(call, summary, views.sweep_view)
@@ -139,7 +134,7 @@ def sweep(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
 
 @program.command(
     cls=GroupedCommand,
-    params=flags({*_COMMON, *FitSettings.model_fields}),
+    params=options_of("inspect"),
     short_help="Show how the input is read, and what a fit would need.",
     epilog="""\b
 Examples:
@@ -147,12 +142,12 @@ Examples:
   dkmeans inspect 'events/*.parquet' -k 1024 --memory-limit 2GB""",
 )
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
-def inspect(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
+def inspect(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     """Show how INPUT is read: its dialect, columns and first rows.
 
     Also show the memory and disk that a fit with these flags would need.
     """
-    call = _begin(inputs, config, given)
+    call = _begin(inputs, config, flags)
     # The other settings are checked even when there is no k to plan for.
     settings = call.settings(FitSettings, k=call.values.get("k", 1))
     description, plan = runs.run_inspect(call.request(), settings if "k" in call.values else None)
@@ -160,14 +155,11 @@ def inspect(inputs: tuple[str, ...], config: str | None, **given: Any) -> None:
 
 
 @program.command(
-    params=[
-        segment_flag("k", "K"),
-        Flag("output", "OUT.png", "Where to write the repainted image."),
-        segment_flag("color_space", "rgb|lab"),
-        segment_flag("position_weight", "X"),
-        *(Flag(key) for key in ("seed", "overwrite", "json", "quiet", "log_format")),
-        click.Option(["--config"], metavar="FILE", help="TOML file with keys named as the flags."),
-    ],
+    params=options(
+        *flags_of(SegmentSettings).values(),
+        FLAGS["output"].reworded("OUT.png", "Where to write the repainted image."),
+        *(FLAGS[key] for key in ("overwrite", "json", "quiet", "log_format")),
+    ),
     short_help="Repaint an image with K colors.",
     epilog="""\b
 Examples:
@@ -176,12 +168,12 @@ Examples:
   dkmeans segment logo.png -k 3 --color-space lab --json""",
 )
 @click.argument("image", required=False, metavar="IMAGE")
-def segment(image: str | None, config: str | None, **given: Any) -> None:
+def segment(image: str | None, config: str | None, **flags: Any) -> None:
     """Find the K main colors of IMAGE, and print them with their shares.
 
     With -o, write a PNG in which each pixel has its cluster's color.
     """
-    call = _begin((), config, given, known=("input", *given))
+    call = _begin((), config, flags, known=("input", *flags))
     path = image or call.inputs
     if not isinstance(path, str):
         raise InputError("Name one image, as in 'dkmeans segment photo.jpg -k 5 -o out.png'.")
@@ -202,10 +194,10 @@ def _log() -> Log:
 def _begin(
     inputs: tuple[str, ...],
     config: str | None,
-    given: dict[str, Any],
+    flags: dict[str, Any],
     known: Collection[str] = CONFIG_KEYS,
 ) -> Invocation:
-    call = Invocation(inputs, config, given, known)
+    call = Invocation(inputs, config, flags, known)
     display, log = call.settings(DisplaySettings), _log()
     log.as_json, log.quiet = display.log_format == "json", display.quiet
     return call

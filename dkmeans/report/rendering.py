@@ -8,7 +8,7 @@ from markupsafe import Markup, escape
 
 from dkmeans.report import svg, words
 from dkmeans.report.colors import color_of
-from dkmeans.report.tables import Table
+from dkmeans.report.tables import HtmlTable
 from dkmeans.version import __version__
 from dkmeans.wording import counted
 
@@ -33,7 +33,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _table(table: Table, marked: object = None) -> Markup:
+def _table(table: HtmlTable, marked: object = None) -> Markup:
     """Write a table, and stress the line whose heading is `marked`."""
     # Long names may wrap after an underscore.
     header = "".join(f"<th>{escape(name)}</th>" for name in table.header).replace("_", "_<wbr>")

@@ -18,7 +18,7 @@ _OUTLIERS_OVERALL = 10
 
 
 @dataclass(frozen=True)
-class Table:
+class HtmlTable:
     """The first cell of a line is its heading."""
 
     header: list[str]
@@ -58,7 +58,7 @@ def cluster_lines(summary: Summary, profile: Profile, limit: int) -> list[Cluste
     ]
 
 
-def cluster_rows(cluster: dict[str, Any], profile: Profile) -> Table:
+def cluster_rows(cluster: dict[str, Any], profile: Profile) -> HtmlTable:
     """List a cluster's center, most representative row and outliers."""
     listed = [("outlier", row) for row in cluster["outliers"][:_OUTLIERS_EACH]]
     if cluster["representative"]:
@@ -82,10 +82,10 @@ def cluster_rows(cluster: dict[str, Any], profile: Profile) -> Table:
     if len(columns) < len(profile.columns):
         note += f" Shown: the {len(columns)} most telling of {len(profile.columns):,} columns."
     names = [*(shown(name, NAME_LENGTH) for name in kept), *(profile.columns[c] for c in columns)]
-    return Table(["", "row", "distance", *names], lines, note)
+    return HtmlTable(["", "row", "distance", *names], lines, note)
 
 
-def farthest_rows(summary: Summary, profile: Profile) -> Table:
+def farthest_rows(summary: Summary, profile: Profile) -> HtmlTable:
     """List the rows farthest from their centers, and the column in which each stands out."""
     listed = ((row, cluster) for cluster in summary["clusters"] for row in cluster["outliers"])
     farthest = heapq.nlargest(_OUTLIERS_OVERALL, listed, key=lambda pair: pair[0]["distance"])
@@ -102,10 +102,10 @@ def farthest_rows(summary: Summary, profile: Profile) -> Table:
         if row["distance"] > 0
     ]
     header = ["cluster", "distance", "stands out in", "its value", "cluster's mean"]
-    return Table(["row", *(shown(name, NAME_LENGTH) for name in kept), *header], lines)
+    return HtmlTable(["row", *(shown(name, NAME_LENGTH) for name in kept), *header], lines)
 
 
-def changes(summary: Summary, profile: Profile, limit: int) -> Table:
+def changes(summary: Summary, profile: Profile, limit: int) -> HtmlTable:
     """Say how each cluster moved and grew since the saved model. Empty for a fresh fit."""
     changed = [cluster for cluster in summary["clusters"] if cluster.get("change")]
     movers = heapq.nlargest(limit, changed, key=lambda cluster: cluster["change"]["moved"] or 0)
@@ -126,7 +126,7 @@ def changes(summary: Summary, profile: Profile, limit: int) -> Table:
         )
     header = ["cluster", "rows before", "rows now", "growth", "moved by", "most in", "from", "to"]
     note = f"Shown: the {limit:,} clusters that moved most." if len(changed) > limit else ""
-    return Table(header, lines, note)
+    return HtmlTable(header, lines, note)
 
 
 def scores(summary: Summary) -> list[tuple[str, str, str]]:
@@ -143,15 +143,15 @@ def scores(summary: Summary) -> list[tuple[str, str, str]]:
     return [*lines, ("Cost (inertia)", number(summary["inertia"]), cost)]
 
 
-def tries(summary: Summary) -> Table:
+def tries(summary: Summary) -> HtmlTable:
     lines = [
         [str(i), number(one["inertia"]), str(one["n_iter"]), STOP_REASONS[one["stop_reason"]]]
         for i, one in enumerate(summary["tries"], start=1)
     ]
-    return Table(["try", "cost", "iterations", "ended because"], lines)
+    return HtmlTable(["try", "cost", "iterations", "ended because"], lines)
 
 
-def sweep_results(summary: Summary) -> Table:
+def sweep_results(summary: Summary) -> HtmlTable:
     lines = [
         [
             str(result["n_clusters"]),
@@ -163,7 +163,7 @@ def sweep_results(summary: Summary) -> Table:
         for result in summary["results"]
     ]
     titles = [title for title, _ in SCORES.values()]
-    return Table(["k", "Cost", *titles, "Smallest cluster", "Largest cluster"], lines)
+    return HtmlTable(["k", "Cost", *titles, "Smallest cluster", "Largest cluster"], lines)
 
 
 def stage_times(summary: Summary) -> list[Bar]:

@@ -1,8 +1,9 @@
+import re
 from pathlib import Path
 
 import pytest
 
-from dkmeans.cli.flags import FIELDS, GROUPS
+from dkmeans.cli.flags import FLAGS, flag_name
 from dkmeans.cli.invocation import Invocation
 from dkmeans.errors import InputError
 from dkmeans.settings import FitSettings
@@ -12,11 +13,14 @@ from tests.cli.support import dkmeans
 def invocation(config=None, **flags):
     if config is not None:
         Path("job.toml").write_text(config)
-    return Invocation(["rows.csv"], config and "job.toml", dict.fromkeys(FIELDS) | flags)
+    return Invocation(["rows.csv"], config and "job.toml", dict.fromkeys(FLAGS) | flags)
 
 
-def test_every_setting_is_in_one_group_of_the_help():
-    assert sorted(key for keys in GROUPS.values() for key in keys) == sorted(FIELDS)
+def test_the_help_lists_each_flag_once_under_the_group_that_it_declares():
+    sections = dict(part.split(":\n", 1) for part in dkmeans("fit", "--help").out.split("\n\n")[3:])
+    for key, flag in FLAGS.items():
+        line = re.compile(rf"^  (-., )?{flag_name(key)} ", re.MULTILINE)
+        assert [title for title, text in sections.items() if line.search(text)] == [flag.group]
 
 
 @pytest.mark.parametrize("command", ["fit", "predict", "sweep", "inspect"])

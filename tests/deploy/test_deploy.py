@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from dkmeans.cli.flags import FIELDS
+from dkmeans.cli.flags import FLAGS
 from dkmeans.cli.invocation import Invocation
 from dkmeans.settings import DetailSettings, DisplaySettings, FitSettings
 from tests.cli.support import dkmeans, three_groups, write_csv, write_parts
@@ -55,7 +55,7 @@ def test_each_config_is_valid_with_the_variables_that_the_cron_job_sets(config, 
         monkeypatch.setenv(variable["name"], variable["value"])
     for name in ("TODAY", "START", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
         monkeypatch.setenv(name, "from-the-script-or-the-secret")
-    call = Invocation(["rows"], str(config), dict.fromkeys(FIELDS))
+    call = Invocation(["rows"], str(config), dict.fromkeys(FLAGS))
     for kind in (DetailSettings, DisplaySettings):
         call.settings(kind)
     assert call.request().inputs

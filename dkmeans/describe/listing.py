@@ -1,4 +1,4 @@
-"""What can be measured only once the statistics are known: chosen rows, and spread about the means."""
+"""What can be measured only once the means are known: chosen rows, and spread about the means."""
 
 import datetime
 import math

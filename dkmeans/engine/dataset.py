@@ -1,6 +1,7 @@
 """Rows in blocks, wherever they are, and the one thing to do with them: map and combine."""
 
 import operator
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.assign.assignment import State
 from dkmeans.engine.blocks import Block, Lens, Loaded, Place, Ready, View
 from dkmeans.engine.runner import Pass, Runner, T
 from dkmeans.engine.runtime import Runtime, memory_ceilings
@@ -72,6 +74,12 @@ class Dataset:
         """`fold`, for a step that takes one block at a time."""
         merge_any = partial(_merge_present, merge)
         return self.fold(name, partial(_each, step, merge_any), merge_any, stage)
+
+    def new_state(self) -> State:
+        state = State(f"state-{next(_serial)}")
+        self._live.add(state.name)
+        weakref.finalize(state, self._live.discard, state.name)
+        return state
 
     @contextmanager
     def state(self) -> Iterator[str]:

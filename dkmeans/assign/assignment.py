@@ -1,0 +1,57 @@
+"""What an assigner gives for one block, and the little that it needs of a block and a metric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.pruning import Moves
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Each row's cluster. The rest is worked out only if a reduction asks for it.
+
+    The arrays may be the worker's cache, so a reduction copies what it keeps or changes.
+    """
+
+    labels: np.ndarray
+    costs: Callable[[], np.ndarray]
+    moves: Callable[[], Moves] | None = None
+    """The rows that had another label under the centers before."""
+    centers: Centers | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """A name for per-row state on the workers, who keep it for as long as this object lives."""
+
+    name: str
+
+
+class CachingBlock(Protocol):
+    @property
+    def values(self) -> np.ndarray: ...
+
+    def take(self, name: str) -> Any: ...
+
+    def keep(self, name: str, state: Any) -> None: ...
+
+
+class Distance(Protocol):
+    """The part of a `Metric` that assigners use."""
+
+    def improve(
+        self,
+        rows: np.ndarray,
+        centers: Centers,
+        first_id: int,
+        labels: np.ndarray,
+        costs: np.ndarray,
+    ) -> None: ...
+
+    def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray: ...
+
+    def placeless(self, points: np.ndarray) -> np.ndarray | None: ...

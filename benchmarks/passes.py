@@ -19,7 +19,7 @@ from dkmeans.engine.cluster import MANY_THREADS
 from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import Inspection
-from dkmeans.fit.assignment import assign, reassign
+from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.io.memory import array_source
 from dkmeans.io.table import open_table
@@ -41,17 +41,15 @@ pd.DataFrame({"cluster": model.labels_}).to_parquet(sys.argv[2])
 @contextmanager
 def full_passes(source, centers, runtime):
     """A call that runs one pass in which no bound holds, on cached blocks."""
-    with (
-        open_dataset(source, Inspection(source.columns, "error"), runtime) as data,
-        data.state() as state,
-    ):
-        latest = assign(Problem(data, Euclidean(), "mean", Deadline()), [centers], [state])
+    with open_dataset(source, Inspection(source.columns, "error"), runtime) as data:
+        latest = Clustering.around(Problem(data, Euclidean(), "mean", Deadline()), centers)
 
         def one_pass():
+            nonlocal latest
             # The last center jumps between two distant places, which voids every bound.
             target = centers.copy()
-            target[-1] = 1e4 if latest[0].centers[-1, 0] < 0 else -1e4
-            latest[:] = reassign(latest, [target])
+            target[-1] = 1e4 if latest.centers[-1, 0] < 0 else -1e4
+            latest = latest.moved_to(target)
 
         one_pass()
         yield one_pass

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import BUILT_IN, DistanceFunction, Metric, metric_named
@@ -32,6 +33,8 @@ class Model:
     """The weight of those rows, from which running means continue."""
     inertia: float
     function: DistanceFunction | None = None
+    resultants: np.ndarray | None = None
+    """With cosine, the length of the mean of each cluster's unit rows, which its center lacks."""
 
     @property
     def metric_name(self) -> str:
@@ -51,9 +54,9 @@ class Model:
         return metric_named(self.metric_name, self.settings.p, self.function)
 
     @cached_property
-    def targets(self) -> Centers:
-        """The centers in the space where distances are measured."""
-        return Centers(self.embed(self.centers))
+    def assigner(self) -> Nearest:
+        """With the centers in the space where distances are measured."""
+        return Nearest(self.metric, Centers(self.embed(self.centers)))
 
     def embed(self, values: np.ndarray) -> np.ndarray:
         if self.space.fill is not None:
@@ -62,13 +65,13 @@ class Model:
 
     def label(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cluster and distance of rows that are complete, or that the model can fill."""
-        labels, costs = self.metric.nearest(self.embed(values), self.targets)
+        labels, costs = self.assigner.label(self.embed(values))
         return labels, self.metric.distances(costs)
 
     def distances(self, values: np.ndarray) -> np.ndarray:
         """Each row's distance to each center."""
         out = np.empty((len(values), len(self.centers)), values.dtype)
-        for part, table in self.metric.tables(self.embed(values), self.targets):
+        for part, table in self.metric.tables(self.embed(values), self.assigner.centers):
             out[part] = self.metric.distances(table)
         return out
 
@@ -94,6 +97,8 @@ class Model:
             "counts": self.counts.tolist(),
             "centers": self.centers.tolist(),
         }
+        if self.resultants is not None:
+            fields["resultants"] = self.resultants.tolist()
         lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
         return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -142,6 +147,7 @@ class Model:
             counts=_numbers(fields, "counts", (k,), lowest=0),
             inertia=float(_numbers(fields, "inertia", (), lowest=0)),
             function=function,
+            resultants=_numbers(fields, "resultants", (k,)) if "resultants" in fields else None,
         )
 
 

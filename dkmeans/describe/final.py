@@ -1,62 +1,77 @@
 """From the centers that a search found to clusters that keep every promise made about them."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.describe.statistics import Statistics, Wanted, measure_clusters
-from dkmeans.fit.center_rules import CENTER_RULES
-from dkmeans.fit.lloyd import Limits, Run, lloyd
+from dkmeans.fit.center_rules import CENTER_RULES, without_empty_clusters
+from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.problem import Problem
-from dkmeans.reduce.rows import NO_ROW, fetch
+from dkmeans.kernels.centers import Centers
+from dkmeans.reduce.costs import distances
+from dkmeans.reduce.ranking import NO_ROW, Top
+from dkmeans.reduce.rows import fetch
+from dkmeans.reduce.sums import Sizes, Weights
 
-_MOST_PASSES = 20
+_MOST_RENUMBERINGS = 20
+"""Only ties can undo an order, and each renumbering gives them to a larger cluster."""
 
 
 def finalize(
     prepared: Prepared,
     problem: Problem,
-    found: Sequence[np.ndarray],
+    points: np.ndarray,
     wanted: Wanted,
     by_size: bool,
-    caches: ExitStack,
-) -> list[tuple[np.ndarray, Statistics]]:
-    """Each set of centers in the input's units, with the statistics of exactly those centers.
+    assigner_for: Callable[[np.ndarray], Nearest] | None = None,
+) -> Statistics:
+    """The centers in the input's units, with the statistics of exactly those centers.
 
-    Renumbering can hand a tied row to another cluster, so they are measured again until they stand.
+    With `assigner_for`, the labels go on from the search's, and only doubtful rows are redone.
     """
-    centers = [prepared.space.unscaled(points) for points in found]
+    metric, centers = prepared.metric, prepared.space.unscaled(points)
+    if assigner_for:
+        assigner = assigner_for(prepared.embed(centers))
+    else:
+        state = prepared.points.new_state()
+        assigner = metric.assigner(metric, Centers(prepared.embed(centers)), state)
+    sizes, weights = _count(prepared, assigner)
+
+    if not weights.all():  # Rounding to the input's units and back has emptied a cluster.
+        clusters = Clustering.around(problem.on(prepared.points), assigner.centers.points)
+        if (refilled := without_empty_clusters(clusters)) is not clusters:
+            centers = prepared.space.unscaled(refilled.centers)
+            assigner = assigner.moved_to(prepared.embed(centers))
+            sizes, _ = _count(prepared, assigner)
+
     real_rows = CENTER_RULES[problem.center].real_rows and prepared.points is not prepared.inputs
-    results: dict[int, tuple[np.ndarray, Statistics]] = {}
-    pending, repaired = list(range(len(found))), set()
-    for attempt in range(_MOST_PASSES):
-        states = [caches.enter_context(prepared.points.state()) for _ in pending]
-        measured = measure_clusters(prepared, [centers[i] for i in pending], states, wanted)
-        for i, stats in zip(list(pending), measured, strict=True):
-            # A column of weight 0 has no place in the space, so the clusters' means stand in.
-            ignored = (prepared.space.factors == 0) & (not real_rows)
-            results[i] = np.where(ignored, stats.inputs.means, centers[i]), stats
-            order = np.argsort(-stats.sizes, kind="stable")
-            if (stats.inputs.masses == 0).any() and stats.inertia > 0 and i not in repaired:
-                repaired.add(i)
-                centers[i] = _refilled(prepared, problem, stats)
-            elif real_rows and not attempt:  # As the input has them, not scaled there and back.
-                numbers = stats.nearest.numbers[:, 0]
-                centers[i][numbers != NO_ROW] = fetch(prepared.inputs, numbers[numbers != NO_ROW])
-            elif by_size and (np.diff(stats.sizes) > 0).any():
-                centers[i] = centers[i][order]
-            else:
-                pending.remove(i)
-        if not pending:
+    if real_rows:  # As the input has them, not scaled there and back.
+        nearest = Top(len(centers), 1, partial(distances, metric), lowest=True)
+        numbers = prepared.measure(assigner, {"nearest": nearest})["nearest"].numbers[:, 0]
+        centers[numbers != NO_ROW] = fetch(prepared.inputs, numbers[numbers != NO_ROW])
+        assigner = assigner.moved_to(prepared.embed(centers))
+        sizes, _ = _count(prepared, assigner)
+
+    for _ in range(_MOST_RENUMBERINGS):  # Renumbering can hand a tied row to another cluster.
+        if not (by_size and (np.diff(sizes) > 0).any()):
             break
-    return [results[i] for i in range(len(found))]
+        order = np.argsort(-sizes, kind="stable")
+        centers, assigner = centers[order], assigner.moved_to(assigner.centers.points[order], order)
+        sizes, _ = _count(prepared, assigner)
+
+    stats = measure_clusters(prepared, assigner, centers, sizes, wanted)
+    # A column of weight 0 has no place in the space, so the clusters' means stand in.
+    ignored = (prepared.space.factors == 0) & (not real_rows)
+    return replace(stats, centers=np.where(ignored, stats.inputs.means, centers))
 
 
-def _refilled(prepared: Prepared, problem: Problem, stats: Statistics) -> np.ndarray:
-    """Restart the empty clusters and move no other center."""
-    stopped = Run(stats.final.centers.points, stop_reason="max_iter")
-    with lloyd(replace(problem, data=prepared.points), [stopped], Limits(0)) as [(run, _)]:
-        return prepared.space.unscaled(run.centers)
+def _count(prepared: Prepared, assigner: Nearest) -> tuple[np.ndarray, np.ndarray]:
+    k, survey = len(assigner.centers), prepared.inputs.survey
+    reductions = {"sizes": Sizes(k), "weights": Weights(k, survey.mass_format())}
+    found = prepared.measure(assigner, reductions)
+    return found["sizes"], found["weights"]

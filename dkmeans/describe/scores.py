@@ -3,28 +3,32 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dkmeans.describe.statistics import Statistics
-from dkmeans.fit.candidates import CERTAIN, Draw
 from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.scans import sum_by_label
 from dkmeans.metrics import Euclidean, Metric
-from dkmeans.reduce.rows import Picked
+from dkmeans.reduce.costs import Amounts, ClusterSums, euclidean_distances
+from dkmeans.reduce.draws import CERTAIN, Draw
+from dkmeans.reduce.rows import FirstRows, Picked
+from dkmeans.scan import scan
 
 EXACT_UP_TO, SAMPLE_ROWS = 5000, 2000
+"""The silhouette takes every pair of rows. A sample of 2,000 gives it to about 0.01."""
 
 
 def scoring_rows(prepared: Prepared, seed: int) -> Picked:
     """Every row if they are few, else a sample drawn by weight, in which each counts once."""
     survey = prepared.inputs.survey
     if survey.n_weighted <= EXACT_UP_TO:
-        rows = Draw(seed, math.inf).run(prepared.inputs)
+        [rows] = scan(prepared.inputs, None, [FirstRows(EXACT_UP_TO)])
     else:
-        draw = Draw(seed, 1.25 * SAMPLE_ROWS + CERTAIN, winners=SAMPLE_ROWS)
-        rows = draw.run(prepared.inputs)
+        draw = Draw(seed, 1.25 * SAMPLE_ROWS + CERTAIN, None, survey.total_weight, SAMPLE_ROWS)
+        [rows] = scan(prepared.inputs, None, [draw])
         # Only a row so heavy that it was bound to be drawn counts for more than one.
         rate = rows.keys.max() * rows.weights
         counts = (
@@ -73,18 +77,17 @@ class Neighbors:
 
     @classmethod
     def of(cls, stats: Statistics) -> "Neighbors":
-        centers, metric = stats.final.centers, stats.final.metric
-        ids, costs = np.empty(len(centers), np.int64), np.empty(len(centers))
-        for part, table in metric.tables(centers.points, centers):
-            own = np.arange(len(table))
-            table[own, own + part.start] = np.inf
-            ids[part] = table.argmin(axis=1)
-            costs[part] = table[own, ids[part]]
-        return cls(ids, metric.distances(costs))
+        ids, costs = stats.metric.neighbors(stats.assigner.centers, 1)
+        return cls(ids[:, 0], stats.metric.distances(costs[:, 0]))
+
+
+def scatter_of(stats: Statistics) -> ClusterSums:
+    """Each cluster's summed Euclidean distance from its mean, which `scores` needs."""
+    return ClusterSums(len(stats.sizes), partial(euclidean_distances, stats.points.means))
 
 
 def scores(
-    stats: Statistics, neighbors: Neighbors, scatter: np.ndarray, silhouette: float | None
+    stats: Statistics, neighbors: Neighbors, scatter: Amounts, silhouette: float | None
 ) -> dict[str, float | None]:
     spread, occupied = stats.points, stats.points.masses > 0
     k, weight = int(occupied.sum()), spread.masses.sum()
@@ -97,7 +100,9 @@ def scores(
         "calinski_harabasz": _ratio(between * (weight - k), within * (k - 1))
         if weight > k
         else None,
-        "davies_bouldin": _davies_bouldin(spread.means[occupied], scatter[occupied]),
+        "davies_bouldin": _davies_bouldin(
+            spread.means[occupied], stats.per_weight(scatter)[occupied]
+        ),
     }
 
 

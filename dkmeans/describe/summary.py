@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.describe.listing import Listed, covariances, list_rows, scatters
 from dkmeans.describe.sample import Sample
-from dkmeans.describe.scores import Neighbors, scores, scoring_rows, silhouettes
+from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
@@ -14,7 +13,11 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
 from dkmeans.model import Model
-from dkmeans.reduce.rows import NO_ROW, Picked, Ranking
+from dkmeans.reduce.listing import Listed, Listing
+from dkmeans.reduce.moments import Covariances
+from dkmeans.reduce.ranking import NO_ROW
+from dkmeans.reduce.rows import Picked
+from dkmeans.scan import Reduction
 from dkmeans.settings import DetailSettings, FitSettings
 
 Fields = dict[str, Any]
@@ -42,13 +45,35 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
     )
 
 
+def detail_reductions(
+    prepared: Prepared, stats: Statistics, details: DetailSettings
+) -> dict[str, Reduction]:
+    """What `describe` needs and can be measured only once `stats` are known."""
+    notable = np.union1d(stats.nearest.present(), stats.farthest.present(details.outliers))
+    n_notable = len(stats.nearest.present()) + len(stats.farthest.present(details.outliers))
+    if not (with_values := n_notable * prepared.inputs.width <= MOST_LISTED_VALUES):
+        emit(
+            Notice("Representative rows and outliers are listed without values: they are too many.")
+        )
+    reductions: dict[str, Reduction] = {
+        "scatter": scatter_of(stats),
+        "notable": Listing(notable, with_values),
+        "at_random": Listing(np.sort(stats.at_random.present())),
+    }
+    if details.show:
+        reductions["shown"] = Listing(np.sort(_shown_rows(prepared, stats, details.show)))
+    if details.covariances:
+        reductions["covariances"] = Covariances(stats.inputs, prepared.inputs.survey)
+    return reductions
+
+
 def describe(
-    prepared: Prepared, model: Model, stats: Statistics, details: DetailSettings
+    prepared: Prepared, model: Model, stats: Statistics, details: DetailSettings, measured: Fields
 ) -> tuple[Fields, Sample]:
-    survey, metric, centers = prepared.inputs.survey, prepared.metric, stats.final.centers
+    survey, metric, centers = prepared.inputs.survey, prepared.metric, stats.assigner.centers
     k, n_rows = len(centers), survey.n_rows - survey.n_skipped
     scored = scoring_rows(prepared, stream(model.settings.seed, "scores"))
-    [silhouette] = silhouettes(scored, metric, [metric.nearest(scored.values, centers)[0]])
+    [silhouette] = silhouettes(scored, metric, [stats.assigner.label(scored.values)[0]])
     neighbors, pooled = Neighbors.of(stats), stats.inputs.pooled()
     apart = (
         metric.distances(metric.table(centers.points, centers)) if k <= MOST_FOR_DISTANCES else None
@@ -59,7 +84,7 @@ def describe(
         "columns": list(model.columns),
         "n_clusters": k,
         "inertia": stats.inertia,
-        "scores": scores(stats, neighbors, scatters(prepared, [stats])[0], silhouette),
+        "scores": scores(stats, neighbors, measured["scatter"], silhouette),
         "silhouette_rows": len(scored),
         "silhouette_sampled": len(scored) < survey.n_weighted,
         "column_means": pooled.means[0].tolist(),
@@ -67,13 +92,13 @@ def describe(
         "center_distances": None if apart is None else apart.tolist(),
         "clusters": _clusters(model, stats, neighbors, n_rows),
     }
-    _add_notable_rows(facts["clusters"], prepared, stats, details.outliers)
+    _add_notable_rows(facts["clusters"], stats, measured["notable"], details.outliers)
     if details.covariances:
-        for cluster, matrix in zip(facts["clusters"], covariances(prepared, stats), strict=True):
+        for cluster, matrix in zip(facts["clusters"], measured["covariances"], strict=True):
             cluster["covariance"] = matrix.tolist() if np.isfinite(matrix).all() else None
     if details.show:
-        facts["listing"] = _listing(prepared, stats, details.show, n_rows)
-    return facts, _sample(prepared, stats, scored)
+        facts["listing"] = _listing(prepared, stats, measured["shown"], details.show, n_rows)
+    return facts, _sample(prepared, stats, scored, measured["at_random"])
 
 
 def _clusters(model: Model, stats: Statistics, neighbors: Neighbors, n_rows: int) -> list[Fields]:
@@ -87,8 +112,8 @@ def _clusters(model: Model, stats: Statistics, neighbors: Neighbors, n_rows: int
         "center": model.centers.tolist(),
         "mean": stats.inputs.means.tolist(),
         "spread": np.sqrt(stats.inputs.variances).tolist(),
-        "inertia": stats.inertias.tolist(),
-        "mean_distance": stats.mean_distances.tolist(),
+        "inertia": stats.costs.each.tolist(),
+        "mean_distance": stats.per_weight(stats.distances).tolist(),
         "max_distance": stats.max_distances.tolist(),
         "nearest_cluster": [{"id": i, "distance": gap} if k > 1 else None for i, gap in nearest],
     }
@@ -96,62 +121,50 @@ def _clusters(model: Model, stats: Statistics, neighbors: Neighbors, n_rows: int
 
 
 def _add_notable_rows(
-    clusters: list[Fields], prepared: Prepared, stats: Statistics, count: int
+    clusters: list[Fields], stats: Statistics, listed: dict[int, Listed], count: int
 ) -> None:
     numbers = np.hstack([stats.nearest.numbers, stats.farthest.numbers[:, :count]])
-    distances = np.hstack([-stats.nearest.keys, stats.farthest.keys[:, :count]])
-    present = numbers != NO_ROW
-    with_values = bool(present.sum() * prepared.inputs.width <= MOST_LISTED_VALUES)
-    if not with_values:
-        emit(
-            Notice("Representative rows and outliers are listed without values: they are too many.")
-        )
-    listed = list_rows(prepared, numbers[present], with_values)
-    rows = iter(_rows(listed, numbers[present], distances[present]))
-    for cluster, n_present in zip(clusters, present.sum(axis=1).tolist(), strict=True):
-        own = [next(rows) for _ in range(n_present)]
-        cluster["representative"], cluster["outliers"] = own[0] if own else None, own[1:]
+    for cluster, own in zip(clusters, numbers.tolist(), strict=True):
+        rows = [_row(stats, number, listed[number]) for number in own if number != NO_ROW]
+        cluster["representative"], cluster["outliers"] = rows[0] if rows else None, rows[1:]
 
 
-def _rows(listed: Listed, numbers: np.ndarray, distances: np.ndarray) -> list[Fields]:
-    rows = []
-    positions = np.searchsorted(listed.numbers, numbers).tolist()
-    for number, distance, position in zip(
-        numbers.tolist(), distances.tolist(), positions, strict=True
-    ):
-        row = {"row": number, "distance": distance, "values": listed.values[position].tolist()}
-        rows.append(row if listed.kept is None else row | {"kept": listed.kept[position]})
-    return rows
+def _row(stats: Statistics, number: int, listed: Listed) -> Fields:
+    distance = float(stats.metric.distances(np.array(listed.cost)))
+    row = {"row": number, "distance": distance, "values": listed.values.tolist()}
+    return row if listed.kept is None else row | {"kept": listed.kept}
 
 
-def _listing(prepared: Prepared, stats: Statistics, order: str, n_rows: int) -> Fields:
+def _shown_rows(prepared: Prepared, stats: Statistics, order: str) -> np.ndarray:
+    survey = prepared.inputs.survey
     if order == "row":
-        numbers = np.arange(min(SHOWN_ROWS, prepared.inputs.survey.n_rows))
-    else:
-        each = SHOWN_ROWS if n_rows <= SHOWN_ROWS else max(3, SHOWN_ROWS // len(stats.sizes))
-        numbers = _present(stats.firsts, each)[:SHOWN_ROWS]
-    listed = list_rows(prepared, numbers)
-    numbers = numbers[np.isin(numbers, listed.numbers)]
-    values = listed.values[np.searchsorted(listed.numbers, numbers)]
-    labels, costs = prepared.metric.nearest(prepared.embed(values), stats.final.centers)
-    rows = _rows(listed, numbers, prepared.metric.distances(costs))
-    rows = [{"cluster": label} | row for label, row in zip(labels.tolist(), rows, strict=True)]
+        return np.arange(min(SHOWN_ROWS, survey.n_rows))
+    few = survey.n_rows - survey.n_skipped <= SHOWN_ROWS
+    each = SHOWN_ROWS if few else max(3, SHOWN_ROWS // len(stats.sizes))
+    return stats.firsts.present(each)[:SHOWN_ROWS]
+
+
+def _listing(
+    prepared: Prepared, stats: Statistics, listed: dict[int, Listed], order: str, n_rows: int
+) -> Fields:
+    numbers = [
+        number for number in _shown_rows(prepared, stats, order).tolist() if number in listed
+    ]
+    rows = [{"cluster": listed[i].label} | _row(stats, i, listed[i]) for i in numbers]
     return {"order": order, "rows": rows, "capped": len(rows) < n_rows}
 
 
-def _present(ranking: Ranking, count: int | None = None) -> np.ndarray:
-    numbers = ranking.numbers[:, :count]
-    return numbers[numbers != NO_ROW]
-
-
-def _sample(prepared: Prepared, stats: Statistics, scored: Picked) -> Sample:
-    extra = list_rows(prepared, np.setdiff1d(_present(stats.at_random), scored.numbers))
+def _sample(
+    prepared: Prepared, stats: Statistics, scored: Picked, listed: dict[int, Listed]
+) -> Sample:
+    extra = np.setdiff1d(stats.at_random.present(), scored.numbers)
+    values = np.array([listed[number].values for number in extra.tolist()], scored.values.dtype)
     points = np.concatenate(
-        [scored.values, prepared.embed(extra.values.astype(scored.values.dtype))]
+        [scored.values, prepared.embed(values.reshape(-1, prepared.inputs.width))]
     )
-    labels, _ = prepared.metric.nearest(points, stats.final.centers)
-    numbers = np.concatenate([scored.numbers, extra.numbers])
-    return Sample(points.astype(np.float64), labels, numbers, stats.final.centers.points)
+    labels, _ = stats.assigner.label(points)
+    numbers = np.concatenate([scored.numbers, extra])
+    return Sample(points.astype(np.float64), labels, numbers, stats.assigner.centers.points)
 
 
 def add_changes(
@@ -162,11 +175,11 @@ def add_changes(
     sizes: np.ndarray,
 ) -> None:
     """How each cluster moved and grew since the model that the fit started from."""
-    own = np.arange(len(before), dtype=np.int32)[None]
+    own = np.arange(len(before), dtype=np.int32)
     costs = prepared.metric.costs_to(
-        stats.final.centers.points, Centers(prepared.embed(before)), own
+        stats.assigner.centers.points, Centers(prepared.embed(before)), own
     )
-    moves = prepared.metric.distances(costs[0]).tolist()
+    moves = prepared.metric.distances(costs).tolist()
     for cluster, moved, center, size in zip(
         clusters, moves, before.tolist(), sizes.tolist(), strict=True
     ):

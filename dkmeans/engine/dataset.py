@@ -81,16 +81,6 @@ class Dataset:
         weakref.finalize(state, self._live.discard, state.name)
         return state
 
-    @contextmanager
-    def state(self) -> Iterator[str]:
-        """A name under which steps may keep per-row state, until the `with` block ends."""
-        name = f"state-{next(_serial)}"
-        self._live.add(name)
-        try:
-            yield name
-        finally:
-            self._live.discard(name)
-
     def view(self, name: str, change: Callable[[Rows, Place], Rows]) -> "Dataset":
         """The same blocks with `change` applied to each, once, where it is."""
         views = (*self._views, View(f"{name}-{next(_serial)}", change))
@@ -126,11 +116,6 @@ def small_dataset(points: np.ndarray, weights: np.ndarray | None, parts: int = 1
     pieces = [Ready(Batch(points[cut], None if weights is None else weights[cut])) for cut in cuts]
     inspect = Inspection(tuple(map(str, range(points.shape[1]))), "error")
     return _load(ThreadRunner(Store(None, None), parts, quiet=True), pieces, inspect, points.dtype)
-
-
-def add_each(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
-    """The merge for a step that returns several things."""
-    return [a + b for a, b in zip(first, second, strict=True)]
 
 
 def _load(runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.dtype) -> Dataset:

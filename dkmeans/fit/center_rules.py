@@ -6,47 +6,40 @@ from functools import partial
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
 from dkmeans.errors import InputError
-from dkmeans.fit.assignment import Assignment, Labeling, own_costs
+from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.medians import medians
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import Metric
-from dkmeans.reduce.rows import NO_ROW, Picked, Ranking, costliest, fetch, merge_lowest
+from dkmeans.reduce.ranking import NO_ROW, Top
+from dkmeans.reduce.rows import Costliest, Picked, fetch
+from dkmeans.scan import LabeledBlock
 
 
-def means(assignment: Assignment) -> np.ndarray:
-    metric = assignment.labeling.metric
-    centers = metric.embed(assignment.means)
+def means(clusters: Clustering) -> np.ndarray:
+    metric = clusters.problem.metric
+    centers = metric.embed(clusters.means)
     if (placeless := metric.placeless(centers)) is not None:  # Opposite directions cancelled.
-        centers[placeless] = assignment.centers[placeless]
+        centers[placeless] = clusters.centers[placeless]
     return centers
 
 
-def medoids(assignment: Assignment) -> np.ndarray:
+def medoids(clusters: Clustering) -> np.ndarray:
     """Of each cluster's rows, the one nearest its mean."""
-    centers = means(assignment).copy()
-    numbers = nearest_members(assignment, centers)
-    centers[numbers != NO_ROW] = fetch(assignment.data, numbers[numbers != NO_ROW])
+    centers = means(clusters).copy()
+    to_mean = partial(_costs_to, clusters.problem.metric, Centers(centers))
+    numbers = clusters.reduce(Top(len(centers), 1, to_mean, lowest=True)).numbers[:, 0]
+    centers[numbers != NO_ROW] = fetch(clusters.problem.data, numbers[numbers != NO_ROW])
     return centers
 
 
-def nearest_members(assignment: Assignment, points: np.ndarray) -> np.ndarray:
-    """For each cluster, the number of its row that is nearest to its point."""
-    step = partial(_nearest_members, assignment.labeling, Centers(points))
-    return assignment.data.map("medoid", step).numbers[:, 0]
-
-
-def _nearest_members(labeling: Labeling, points: Centers, block: Block) -> Ranking:
-    labels = labeling.labels(block)
-    costs = labeling.metric.costs_to(block.values, points, labels[None])[0]
-    shape = len(points), 1
-    return Ranking.of(costs, block.weights, labels, block.place.first_row, shape, lowest=True)
+def _costs_to(metric: Metric, points: Centers, block: LabeledBlock) -> np.ndarray:
+    return metric.costs_to(block.values, points, block.labels)
 
 
 @dataclass(frozen=True)
 class CenterRule:
-    form: Callable[[Assignment], np.ndarray]
+    form: Callable[[Clustering], np.ndarray]
     effort: int
     """Roughly how much more an iteration costs than with means."""
     real_rows: bool = False
@@ -70,27 +63,31 @@ def center_rule_for(metric: Metric, asked: str) -> str:
     return asked
 
 
-def restarts(assignment: Assignment) -> Picked:
-    """A far-off row for each empty cluster. There is none when every row sits on a center."""
-    count = int(assignment.empty.sum())
-    step = partial(_farthest, assignment.labeling, count)
-    return assignment.data.map("farthest", step, partial(merge_lowest, count)).lowest().distinct()
-
-
-def _farthest(labeling: Labeling, count: int, block: Block) -> Picked:
-    return costliest(block, own_costs(labeling, block), count)
-
-
-def restarted(centers: np.ndarray, assignment: Assignment, rows: Picked) -> np.ndarray:
-    centers = centers.copy()
-    centers[np.flatnonzero(assignment.empty)[: len(rows)]] = rows.values
-    return centers
-
-
-def next_centers(assignment: Assignment, rule: CenterRule) -> np.ndarray:
+def next_centers(clusters: Clustering) -> np.ndarray:
     """Form each center from its rows. An empty cluster takes the farthest row from another."""
-    if not assignment.empty.any() or not (rows := restarts(assignment)):
-        return rule.form(assignment)
-    labels, _ = assignment.labeling.metric.nearest(rows.values, assignment.labeling.centers)
-    remaining = assignment.without(rows.values, rows.weights, labels)
-    return restarted(rule.form(remaining), assignment, rows)
+    form = CENTER_RULES[clusters.problem.center].form
+    if not (rows := _restarts(clusters)):
+        return form(clusters)
+    return _restarted(form(clusters.without(rows.values, rows.weights)), clusters, rows)
+
+
+def without_empty_clusters(clusters: Clustering) -> Clustering:
+    """Move no other center. A cluster stays empty only if there are too few distinct rows."""
+    while rows := _restarts(clusters):
+        before = clusters
+        clusters = before.moved_to(_restarted(before.centers, before, rows))
+        if clusters.empty.sum() >= before.empty.sum() and not clusters.cost < before.cost:
+            break  # A user's metric may put a row at some distance from itself.
+    return clusters
+
+
+def _restarts(clusters: Clustering) -> Picked | None:
+    """A far-off row for each empty cluster. There is none when every row sits on a center."""
+    count = int(clusters.empty.sum())
+    return clusters.reduce(Costliest(count)).lowest().distinct() if count else None
+
+
+def _restarted(centers: np.ndarray, clusters: Clustering, rows: Picked) -> np.ndarray:
+    centers = centers.copy()
+    centers[np.flatnonzero(clusters.empty)[: len(rows)]] = rows.values
+    return centers

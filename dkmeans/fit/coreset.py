@@ -5,17 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
-from dkmeans.fit.candidates import Coverage, Draw
-from dkmeans.fit.problem import Problem
+from dkmeans.assign.nearest import Nearest
 from dkmeans.fit.seeding import Seeds
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
-from dkmeans.reduce.rows import Picked
+from dkmeans.reduce.draws import Draw
+from dkmeans.reduce.rows import FirstRows
+from dkmeans.scan import LabeledBlock, scan
+
+BY_WEIGHT, BY_CELL, BY_COST = 0.4, 0.2, 0.4
+"""The shares of the sample that follow weight, thinly filled cells and cost. Any mix is unbiased;
+this one keeps both the bulk and the outliers well above a third."""
 
 
 @dataclass(frozen=True)
-class Summary:
+class Coreset:
     points: np.ndarray
     weights: np.ndarray
     whole: bool
@@ -28,44 +32,36 @@ def summary_size(k: int, width: int) -> int:
     return max(min(wanted, 2**24 // width, 2**17), 12 * k)
 
 
-def summarize(problem: Problem, seeds: Seeds, k: int, seed: int) -> Summary:
+def draw_coreset(seeds: Seeds, k: int, seed: int) -> Coreset:
     """An importance sample. Besides the bulk, it favors rows far from every candidate and rows of
     thinly filled cells, so that a dozen outliers among millions are in it."""
-    data, coverage = problem.data, seeds.coverage
+    data, candidates = seeds.problem.data, seeds.candidates
     size = summary_size(k, data.width)
     if data.survey.n_weighted <= size * 1.25:
-        rows = data.map("summary", _weighted_rows).in_order()
-        return Summary(rows.values, rows.weights, whole=True)
+        [rows] = scan(data, None, [FirstRows(data.survey.n_weighted)])
+        return Coreset(rows.values, rows.weights, whole=True)
 
-    masses, cost = seeds.weighed or coverage.weigh(data)
+    masses, cost = seeds.weighed()
     occupied = masses > 0
-    per_cell = 0.4 / masses.sum() + 0.2 / (occupied.sum() * np.where(occupied, masses, np.inf))
-    per_cost = 0.4 / cost if cost else 0.0
-    scores = partial(_importance, coverage, per_cell, per_cost)
-    rows = Draw(stream(seed, "summary"), size, scores, total=1).run(data).in_order()
+    per_cell = BY_WEIGHT / masses.sum()
+    per_cell += BY_CELL / (occupied.sum() * np.where(occupied, masses, np.inf))
+    per_cost = BY_COST / cost if cost else 0.0
+    draw = Draw(stream(seed, "summary"), size, partial(_importance, per_cell, per_cost), total=1)
+    rows = scan(data, candidates, [draw])[0].in_order()
 
     # Weigh each row by the inverse of its chance, then make each cell's weight the true one.
-    anchors = coverage.points
-    cells, costs = problem.metric.nearest(rows.values, Centers(anchors))
+    anchors = candidates.points
+    cells, costs = Nearest(candidates.metric, Centers(anchors)).label(rows.values)
     chances = size * rows.weights * (per_cell[cells] + per_cost * costs)
     weights = rows.weights / np.minimum(chances, 1)
     found = np.bincount(cells, weights, len(anchors))
     missed = occupied & (found == 0)
-    return Summary(
+    return Coreset(
         np.concatenate([rows.values, anchors[missed].astype(data.dtype)]),
         np.concatenate([weights * masses[cells] / found[cells], masses[missed]]),
         whole=False,
     )
 
 
-def _weighted_rows(block: Block) -> Picked:
-    count = block.place.n_rows
-    positions = np.arange(count) if block.weights is None else np.flatnonzero(block.weights)
-    return Picked.of(block, positions, np.zeros(len(positions)))
-
-
-def _importance(
-    coverage: Coverage, per_cell: np.ndarray, per_cost: float, block: Block
-) -> np.ndarray:
-    cells, costs = coverage.nearest(block)
-    return per_cell.take(cells) + per_cost * costs
+def _importance(per_cell: np.ndarray, per_cost: float, block: LabeledBlock) -> np.ndarray:
+    return per_cell.take(block.labels) + per_cost * block.costs

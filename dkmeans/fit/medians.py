@@ -4,36 +4,35 @@ Each pass sorts the values inside a bracket into bins, and the bracket shrinks t
 greatest value of the bin that holds the middle. The answer does not depend on the number of bins.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
-from dkmeans.fit.assignment import Assignment, Labeling
+from dkmeans.fit.clustering import Clustering
 from dkmeans.kernels.jit import frozen
 from dkmeans.kernels.scans import fill_bins
+from dkmeans.scan import LabeledBlock, Reduction
 
 _CELLS = 2**18
-_Histogram = tuple[np.ndarray, np.ndarray]
+"""Bins in all. Each takes 24 bytes, so a task returns some 6 MB."""
+_Bins = tuple[np.ndarray, np.ndarray]
 
 
-def medians(assignment: Assignment) -> np.ndarray:
-    data, survey = assignment.data, assignment.data.survey
-    shape = k, width = assignment.centers.shape
+def medians(clusters: Clustering) -> np.ndarray:
+    survey = clusters.problem.data.survey
+    shape = k, width = clusters.centers.shape
     bins = int(np.clip(min(_CELLS // (k * width), survey.n_weighted // (4 * k)), 4, 1024))
     # Weights become integers that cannot overflow, so that the halves are compared exactly.
     unit = np.ldexp(1.0, 61 - int(np.frexp(survey.total_weight)[1]))
 
-    result = assignment.centers.copy()
+    result = clusters.centers.copy()
     lows, highs = np.broadcast_to(survey.lows, shape), np.broadcast_to(survey.highs, shape)
     below, total = np.zeros(shape, np.int64), None
     unknown = np.ones(shape, bool)
     while unknown.any():
         density = bins / np.where(unknown, np.maximum(highs - lows, 1e-300), 1)
         brackets = np.stack([np.where(unknown, lows, np.inf), highs, density], axis=-1)
-        step = partial(_histogram, assignment.labeling, brackets, bins, unit)
-        masses, ends = data.fold("median", step, _merge)
+        masses, ends = clusters.reduce(_Histogram(brackets, bins, unit))
         if total is None:
             total = masses.sum(axis=2)
             unknown &= total > 0
@@ -53,19 +52,19 @@ def medians(assignment: Assignment) -> np.ndarray:
     return result
 
 
-def _histogram(
-    labeling: Labeling, brackets: np.ndarray, bins: int, unit: float, blocks: Iterator[Block]
-) -> _Histogram:
-    shape = (*brackets.shape[:2], bins)
-    masses, ends = np.zeros(shape, np.int64), np.full((*shape, 2), np.inf)
-    for block in blocks:
+@dataclass(frozen=True)
+class _Histogram(Reduction[_Bins]):
+    brackets: np.ndarray
+    bins: int
+    unit: float
+
+    def add(self, total: _Bins | None, block: LabeledBlock) -> _Bins:
+        shape = (*self.brackets.shape[:2], self.bins)
+        total = total or (np.zeros(shape, np.int64), np.full((*shape, 2), np.inf))
         weights = np.ones(len(block.values)) if block.weights is None else block.weights
-        units = np.ceil(weights * unit).astype(np.int64)
-        fill_bins(
-            masses, ends, frozen(block.values), units, labeling.labels(block), frozen(brackets)
-        )
-    return masses, ends
+        units = np.ceil(weights * self.unit).astype(np.int64)
+        fill_bins(*total, frozen(block.values), units, block.labels, frozen(self.brackets))
+        return total
 
-
-def _merge(first: _Histogram, second: _Histogram) -> _Histogram:
-    return first[0] + second[0], np.minimum(first[1], second[1])
+    def combine(self, first: _Bins, second: _Bins) -> _Bins:
+        return first[0] + second[0], np.minimum(first[1], second[1])

@@ -5,74 +5,96 @@ large or surprising, it is also clustered by itself, and its centers and the old
 together. Both ways give a true partition of all rows so far; the second is taken if clearly better.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
+from dkmeans.assign.pruned import squared_gaps
 from dkmeans.engine.dataset import small_dataset
-from dkmeans.fit.assignment import assign, squared_gaps
 from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.matching import matching
 from dkmeans.fit.problem import Problem
 from dkmeans.fit.search import search
 from dkmeans.kernels.centers import Centers
+from dkmeans.metrics import Metric
 from dkmeans.settings import FitSettings
+
+SURPRISING = 1.25
+"""A batch's cost per row, over that of the rows before, which chance seldom gives a like batch."""
+LARGE = 0.1
+"""A batch's share of the weight so far. Batches of one size exceed it only the first ten times."""
 
 
 @dataclass(frozen=True)
-class Clusters:
-    centers: np.ndarray
+class RunningMeans:
+    means: np.ndarray
+    """Of the rows as the metric sees them. With cosine they are shorter than the centers."""
     counts: np.ndarray
-    cost: float
+    scatter: float
+    """The cost about those means."""
+
+    @classmethod
+    def of(
+        cls, metric: Metric, means: np.ndarray, counts: np.ndarray, centers: np.ndarray, cost: float
+    ) -> "RunningMeans":
+        """From the cost about `centers`."""
+        return cls(means, counts, max(0.0, cost - _offset_cost(metric, means, counts, centers)))
+
+    def cost(self, metric: Metric) -> float:
+        return self.scatter + _offset_cost(
+            metric, self.means, self.counts, metric.embed(self.means)
+        )
 
 
-def absorb(problem: Problem, settings: FitSettings, seen: Clusters) -> tuple[Clusters, bool]:
+def _offset_cost(metric: Metric, means: np.ndarray, counts: np.ndarray, to: np.ndarray) -> float:
+    return metric.cost_of_square(float((counts * squared_gaps(means, to)).sum()))
+
+
+def absorb(
+    problem: Problem, settings: FitSettings, seen: RunningMeans, centers: np.ndarray
+) -> tuple[RunningMeans, bool]:
     """The clusters with the batch in them, and whether they had to be regrouped."""
-    k, batch = len(seen.centers), _partition(problem, seen.centers)
-    running = _merged(problem, seen, batch, np.tile(np.arange(k), 2))
-    weight, before = batch.counts.sum(), seen.counts.sum()
-    surprising = running.cost - seen.cost > 1.25 * weight * seen.cost / before
-    if k == 1 or not (surprising or weight > 0.1 * before or not seen.counts.all()):
+    k, metric, batch = len(centers), problem.metric, _partition(problem, centers)
+    running = _merged(metric, seen, batch, np.tile(np.arange(k), 2))
+    weight, before, cost = batch.counts.sum(), seen.counts.sum(), seen.cost(metric)
+    surprising = running.cost(metric) - cost > SURPRISING * weight * cost / before
+    if k == 1 or not (surprising or weight > LARGE * before or not seen.counts.all()):
         return running, False
 
     own = _partition(
         problem, _best_centers(problem, settings, min(k, problem.data.survey.n_weighted))
     )
-    points = np.concatenate([seen.centers, own.centers])
-    both = small_dataset(problem.metric.embed(points), np.concatenate([seen.counts, own.counts]))
-    centers = _best_centers(replace(problem, data=both), settings, k)
-    in_old_order = Centers(centers[matching(seen.centers, centers)])
-    labels, _ = problem.metric.nearest(problem.metric.embed(points), in_old_order)
-    regrouped = _merged(problem, seen, own, labels)
-    if regrouped.cost < running.cost * (1 - min(0.2, 1 / k)):
+    points = np.concatenate([centers, metric.embed(own.means)])
+    both = small_dataset(points, np.concatenate([seen.counts, own.counts]))
+    found = _best_centers(problem.on(both), settings, k)
+    labels, _ = Nearest(metric, Centers(found[matching(centers, found)])).label(points)
+    regrouped = _merged(metric, seen, own, labels)
+    if regrouped.cost(metric) < running.cost(metric) * (1 - min(0.2, 1 / k)):
         return regrouped, True
     return running, False
 
 
 def _best_centers(problem: Problem, settings: FitSettings, k: int) -> np.ndarray:
     plain = settings.model_copy(update={"k": k, "init": "k-means||", "refine": True, "n_init": 1})
-    return search(problem, plain, None, Checkpoint(), lambda state: None)[1].centers
+    return search(problem, plain, None, Checkpoint()).best.centers
 
 
-def _partition(problem: Problem, centers: np.ndarray) -> Clusters:
-    """The rows nearest each center: their mean, their weight, and their cost about those means."""
-    with problem.data.state() as state:
-        [first] = assign(problem, [centers], [state])
-    offsets = (first.weights * squared_gaps(first.means, centers)).sum()
-    cost = first.cost - (problem.metric.per_square or 1) * offsets
-    return Clusters(first.means, first.weights, max(0.0, float(cost)))
+def _partition(problem: Problem, centers: np.ndarray) -> RunningMeans:
+    """Of the rows nearest each center."""
+    first = Clustering.around(problem, centers)
+    return RunningMeans.of(problem.metric, first.means, first.weights, centers, first.cost)
 
 
-def _merged(problem: Problem, seen: Clusters, new: Clusters, labels: np.ndarray) -> Clusters:
+def _merged(
+    metric: Metric, seen: RunningMeans, new: RunningMeans, labels: np.ndarray
+) -> RunningMeans:
     """Pool the clusters that have the same label."""
-    points, weights = (
-        np.concatenate([seen.centers, new.centers]),
-        np.concatenate([seen.counts, new.counts]),
-    )
-    counts, sums = np.bincount(labels, weights, len(seen.counts)), np.zeros(seen.centers.shape)
-    np.add.at(sums, labels, weights[:, None] * (points - seen.centers[labels]))
-    centers = problem.metric.embed(seen.centers + sums / np.where(counts > 0, counts, 1)[:, None])
-    moved = (problem.metric.per_square or 1) * (
-        weights * squared_gaps(points, centers[labels])
-    ).sum()
-    return Clusters(centers, counts, seen.cost + new.cost + float(moved))
+    points = np.concatenate([seen.means, new.means])
+    weights = np.concatenate([seen.counts, new.counts])
+    counts, sums = np.bincount(labels, weights, len(seen.counts)), np.zeros(seen.means.shape)
+    np.add.at(sums, labels, weights[:, None] * (points - seen.means[labels]))
+    means = seen.means + sums / np.where(counts > 0, counts, 1)[:, None]
+    moved = _offset_cost(metric, points, weights, means[labels])
+    return RunningMeans(means, counts, seen.scatter + new.scatter + moved)

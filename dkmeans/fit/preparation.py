@@ -1,19 +1,21 @@
 """From rows as they were read to rows as the metric expects them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block, Place
-from dkmeans.engine.dataset import Dataset, add_each
+from dkmeans.engine.blocks import Place
+from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.survey import LARGEST_VALUE, Rows
 from dkmeans.errors import InputError
+from dkmeans.events import Stage
 from dkmeans.kernels.draws import uniforms
-from dkmeans.kernels.sums import FixedPoint
 from dkmeans.metrics import Metric
-from dkmeans.reduce.moments import column_facts
+from dkmeans.reduce.moments import MeansOfPresent, column_facts
+from dkmeans.scan import Assigner, Reduction, scan
 from dkmeans.settings import FitSettings
 from dkmeans.space import SCALINGS, Space, column_weights, filled
 
@@ -29,6 +31,15 @@ class Prepared:
 
     def embed(self, centers: np.ndarray) -> np.ndarray:
         return self.metric.embed(self.space.scaled(centers))
+
+    def measure(
+        self, assigner: Assigner, reductions: Mapping[str, Reduction], stage: Stage | None = None
+    ) -> dict[str, Any]:
+        """One pass that labels the points and reduces the inputs. The results come by name."""
+        results = scan(
+            self.points, assigner, [*reductions.values()], inputs=self.inputs, stage=stage
+        )
+        return dict(zip(reductions, results, strict=True))
 
 
 def prepare(
@@ -115,19 +126,4 @@ def _means_of_present(data: Dataset, columns: Sequence[str]) -> np.ndarray:
             f"Column {columns[int(empty.argmax())]!r} has no values, so there is no mean to fill "
             "in. Exclude the column."
         )
-    mass = data.mass_format
-    presence = replace(
-        mass, scales=np.full_like(data.sum_format.scales, mass.scales[0]), width=data.width
-    )
-    formats = data.sum_format, presence
-    sums, masses = data.map("column_means", partial(_sum_present, formats), add_each)
-    return formats[0].values(sums)[0] / presence.values(masses)[0]
-
-
-def _sum_present(formats: tuple[FixedPoint, FixedPoint], block: Block) -> list[np.ndarray]:
-    present, labels = ~np.isnan(block.values), np.zeros(len(block.values), np.int32)
-    terms = np.where(present, block.values, 0), present.astype(block.values.dtype)
-    sums = [number_format.zeros(1) for number_format in formats]
-    for number_format, total, term in zip(formats, sums, terms, strict=True):
-        number_format.add(total, term, block.weights, labels)
-    return sums
+    return scan(data, None, [MeansOfPresent(data)])[0]

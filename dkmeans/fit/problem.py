@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dkmeans.engine.dataset import Dataset
 from dkmeans.metrics import Metric
@@ -32,4 +32,7 @@ class Problem:
     """The name of the rule that forms a center."""
     deadline: Deadline
     threads: int = 1
-    """How many this process may use for work on a summary."""
+    """How many this process may use for work on a coreset."""
+
+    def on(self, data: Dataset) -> "Problem":
+        return replace(self, data=data)

@@ -1,28 +1,26 @@
 """Move centers from crowded regions to starved ones, which Lloyd alone cannot do.
 
 After Fritzke, "Breathing k-means" (2020): add centers where the cost is high, settle, remove those
-that are missed least, settle, and keep the result if it is better. It runs on a summary, and its
+that are missed least, settle, and keep the result if it is better. It runs on a coreset, and its
 work is counted rather than timed, so that a seed always gives the same bits.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import small_dataset
 from dkmeans.events import Progress, emit
-from dkmeans.fit.assignment import Labeling
 from dkmeans.fit.center_rules import CENTER_RULES
-from dkmeans.fit.coreset import Summary
-from dkmeans.fit.lloyd import Limits, Run, lloyd
+from dkmeans.fit.coreset import Coreset
+from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
+from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.kernels.hartigan import descend
-from dkmeans.metrics import Metric
-from dkmeans.reduce.rows import NO_ROW, Ranking
+from dkmeans.reduce.labels import Labels
+from dkmeans.reduce.ranking import NO_ROW, Ranking
 
 WORK = 2 * 10**10
 """Row-center-column steps that the iterations may add up to, if none were pruned."""
@@ -31,6 +29,7 @@ ITERATIONS = 60, 1500
 POLISHING = 10**8
 """The same steps, for the moves of single rows that end the search on a small table."""
 NEIGHBORS = 6
+"""Centers that might take over a removed one's rows: as many as touch a cell in a plane."""
 ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
 """Failures in a row that end the search, and the least gain that is no failure. A sample's own
 error hides small gains."""
@@ -46,17 +45,15 @@ class _Solution:
 
 
 class Refiner:
-    def __init__(self, problem: Problem, summary: Summary, quiet: bool = False) -> None:
-        self.points, self.weights, self.metric = summary.points, summary.weights, problem.metric
-        parts = problem.threads if summary.points.size > 2**18 else 1
-        self.problem = replace(
-            problem, data=small_dataset(self.points, self.weights, min(parts, 8))
+    def __init__(self, problem: Problem, coreset: Coreset, quiet: bool = False) -> None:
+        self.points, self.weights, self.metric = coreset.points, coreset.weights, problem.metric
+        parts = problem.threads if coreset.points.size > 2**18 else 1
+        self.problem = problem.on(small_dataset(self.points, self.weights, min(parts, 8)))
+        plain_means = (
+            self.metric.least_squares and not self.metric.embeds and problem.center == "mean"
         )
-        least_squares = (
-            self.metric.per_square and not self.metric.embeds and problem.center == "mean"
-        )
-        self.polishes = summary.whole and least_squares
-        self.patience, self.worthwhile = ON_ALL_ROWS if summary.whole else ON_A_SAMPLE
+        self.polishes = coreset.whole and plain_means
+        self.patience, self.worthwhile = ON_ALL_ROWS if coreset.whole else ON_A_SAMPLE
         self.quiet, self.iterations = quiet, 0
 
     def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
@@ -64,7 +61,7 @@ class Refiner:
         if k == 1 or k >= n_points:
             return centers
         work = n_points * k * (width + 8) * CENTER_RULES[self.problem.center].effort
-        work *= 1 if self.metric.per_square else 10
+        work *= 10 if self.metric.assigner.measures_every_row else 1
         allowed = effort * np.clip(WORK // work, *ITERATIONS)
         self.iterations = 0
         best = self._settle(centers, WELL)
@@ -122,10 +119,9 @@ class Refiner:
         return centers
 
     def _settle(self, centers: np.ndarray, limits: Limits) -> _Solution:
-        with lloyd(self.problem, [Run(centers)], limits) as [(run, assignment)]:
-            parts = self.problem.data.map("labels", partial(_labels, assignment.labeling))
-        labels = np.concatenate([labels for _, labels in sorted(parts, key=lambda part: part[0])])
-        costs = self.metric.costs_to(self.points, assignment.labeling.centers, labels[None])[0]
+        run, clusters = lloyd(self.problem, Run(centers), limits)
+        labels = clusters.reduce(Labels())
+        costs = self.metric.costs_to(self.points, clusters.assigner.centers, labels)
         self.iterations += run.n_iter + 2
         return _Solution(run.centers, run.cost, labels, costs)
 
@@ -136,7 +132,7 @@ class Refiner:
         if failures:  # The obvious places have been tried, so let chance have a say.
             totals *= uniforms(stream(seed, "clusters"), k)
         keys = errors * uniforms(seed, len(errors))
-        toward = Ranking.of(keys, errors, solution.labels, 0, (k, 1)).numbers[:, 0]
+        toward = Ranking.empty(k, 1).enter(keys, errors, solution.labels).numbers[:, 0]
         split = np.argsort(-totals, kind="stable")[:count]
         split = split[toward[split] != NO_ROW]
         twins = 0.95 * solution.centers[split] + 0.05 * self.points[toward[split]]
@@ -145,7 +141,7 @@ class Refiner:
     def _pruned(self, solution: _Solution, k: int) -> np.ndarray:
         """Drop the centers whose rows would cost the least elsewhere, but no two neighbors."""
         centers, count = Centers(solution.centers), len(solution.centers)
-        neighbors = _neighbors(self.metric, centers)
+        neighbors, _ = self.metric.neighbors(centers, min(NEIGHBORS, count - 1))
         elsewhere = self.metric.costs_to(self.points, centers, neighbors.T[:, solution.labels])
         losses = self.weights * (elsewhere.min(axis=0) - solution.costs)
         kept, spared = np.ones(count, bool), np.zeros(count, bool)
@@ -155,19 +151,3 @@ class Refiner:
                 kept[center], spared[neighbors[center, 0]], count = False, True, count - 1
         kept[[center for center in order if kept[center]][: count - k]] = False
         return solution.centers[kept]
-
-
-def _labels(labeling: Labeling, block: Block) -> list[tuple[int, np.ndarray]]:
-    return [(block.place.number, labeling.labels(block))]
-
-
-def _neighbors(metric: Metric, centers: Centers) -> np.ndarray:
-    """For each center a few others, nearest first."""
-    neighbors = np.empty((len(centers), min(NEIGHBORS, len(centers) - 1)), np.int32)
-    for part, table in metric.tables(centers.points, centers):
-        rows = np.arange(len(table))
-        table[rows, rows + part.start] = np.inf
-        for rank in range(neighbors.shape[1]):
-            neighbors[part, rank] = nearest = table.argmin(axis=1)
-            table[rows, nearest] = np.inf
-    return neighbors

@@ -1,67 +1,75 @@
 """The search for centers: seed, refine and iterate, once or several times."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.events import Progress, emit
-from dkmeans.fit.assignment import measure_cost
-from dkmeans.fit.candidates import Coverage
 from dkmeans.fit.checkpoint import Checkpoint
-from dkmeans.fit.coreset import summarize
-from dkmeans.fit.lloyd import Limits, Run, lloyd
+from dkmeans.fit.coreset import draw_coreset
+from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.matching import matching
 from dkmeans.fit.problem import Problem
 from dkmeans.fit.refinement import Refiner
-from dkmeans.fit.seeding import METHODS, Request, Seeds
+from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds
+from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.draws import stream
+from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.moments import column_facts
 from dkmeans.settings import FitSettings
+
+
+@dataclass(frozen=True)
+class Found:
+    tries: Checkpoint
+    best: Run
+    assigner_for: Callable[[np.ndarray], Nearest] | None
+    """Goes on from the best run's labels, if the workers still have them."""
 
 
 def search(
     problem: Problem,
     settings: FitSettings,
-    given: np.ndarray | None,
+    start: np.ndarray | None,
     state: Checkpoint,
-    on_checkpoint: Callable[[Checkpoint], None],
-) -> tuple[Checkpoint, Run]:
-    """Go on from `state` until no try is left. Returns the last state and the best run."""
-    limits = limits_for(problem, settings)
-    n_tries = settings.n_init if given is None or settings.refine else 1
+    on_checkpoint: Callable[[Checkpoint], None] = lambda state: None,
+) -> Found:
+    """Go on from `state` until no try is left."""
+    limits, assigner_for = limits_for(problem, settings), None
+    n_tries = settings.n_init if start is None or settings.refine else 1
 
-    def report(runs: list[Run]) -> None:
-        emit(
-            Progress("iterate", runs[0].n_iter, expected_iterations(runs[0], limits), runs[0].cost)
-        )
-        on_checkpoint(replace(state, current=runs[0]))
+    def report(run: Run) -> None:
+        emit(Progress("iterate", run.n_iter, expected_iterations(run, limits), run.cost))
+        on_checkpoint(replace(state, current=run))
 
     while state.best is None or (
         len(state.tries) < n_tries
         and len(state.tries) - state.best_try <= (settings.patience or n_tries)
         and not problem.deadline.passed()
     ):
-        start = state.current
-        if start is None:
+        run, assigner_for = state.current, None
+        if run is None:
             seed = stream(settings.seed, "try", len(state.tries))
-            start = Run(_starting_centers(problem, settings, given, seed))
-            on_checkpoint(replace(state, current=start))
-        emit(Progress("iterate", start.n_iter, limits.max_iter))
-        with lloyd(problem, [start], limits, report) as [(run, assignment)]:
-            if n_tries > 1:  # Equal solutions must tie, whichever way each was reached.
-                cost = measure_cost(problem.data, assignment.labeling)
-                run = replace(run, history=(*run.history[:-1], cost))
-            if given is None:  # By weight; the last pass settles the order by size.
-                run = replace(
-                    run, centers=run.centers[np.argsort(-assignment.weights, kind="stable")]
-                )
+            run = Run(_starting_centers(problem, settings, start, seed))
+            on_checkpoint(replace(state, current=run))
+        emit(Progress("iterate", run.n_iter, limits.max_iter))
+        run, clusters = lloyd(problem, run, limits, report)
+        # Equal solutions must tie, whichever way each was reached.
+        cost = clusters.reduce(Cost()) if n_tries > 1 else run.cost
+        # By weight for now; the last passes settle the order by size.
+        order = np.argsort(-clusters.weights, kind="stable") if start is None else None
+        run = run.at(run.centers if order is None else run.centers[order], cost)
         emit(Progress("iterate", run.n_iter, run.n_iter, run.cost))
         state = state.after(run)
+        if state.best is run:
+            assigner_for = partial(clusters.assigner.moved_to, order=order)
+        del clusters  # Frees its state on the workers before the next try.
         on_checkpoint(state)
-    return state, state.best
+    return Found(state, state.best, assigner_for)
 
 
 def limits_for(problem: Problem, settings: FitSettings) -> Limits:
@@ -69,32 +77,20 @@ def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
 
 
-@contextmanager
-def seeded(
-    problem: Problem, settings: FitSettings, given: np.ndarray | None, seed: int
-) -> Iterator[Seeds]:
-    with problem.data.state() as state:
-        nothing = Coverage(state, problem.metric)
-        if given is None:
-            emit(Progress("seed", 0))
-            request = Request(problem, settings.k, seed, settings.oversampling_factor, nothing)
-            yield METHODS[settings.init](request)
-        else:
-            yield Seeds(nothing.plus(given))
-
-
 def _starting_centers(
-    problem: Problem, settings: FitSettings, given: np.ndarray | None, seed: int
+    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int
 ) -> np.ndarray:
-    refine = given is None if settings.refine is None else settings.refine
-    with seeded(problem, settings, given, seed) as seeds:
-        centers = seeds.centers(problem, settings.k, seed)
-        if not refine or settings.k == 1 or problem.deadline.passed():
-            return centers
-        emit(Progress("refine", 0))
-        summary = summarize(problem, seeds, settings.k, seed)
-    refined = Refiner(problem, summary).refine(centers, seed)
-    return refined if given is None else refined[matching(given, refined)]
+    if start is None:
+        seeds = find_seeds(problem, settings, seed)
+    else:
+        seeds = Seeds(problem, candidates_at(problem, start))
+    centers = seeds.centers(settings.k, seed)
+    refine = start is None if settings.refine is None else settings.refine
+    if not refine or settings.k == 1 or problem.deadline.passed():
+        return centers
+    emit(Progress("refine", 0))
+    refined = Refiner(problem, draw_coreset(seeds, settings.k, seed)).refine(centers, seed)
+    return refined if start is None else refined[matching(start, refined)]
 
 
 def expected_iterations(run: Run, limits: Limits) -> int:

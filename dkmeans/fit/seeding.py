@@ -1,134 +1,183 @@
 """The ways to choose starting centers. A new one is a function and an entry in `METHODS`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
+from dkmeans.assign.assignment import Assignment
+from dkmeans.assign.candidates import Candidates
 from dkmeans.engine.blocks import Block
-from dkmeans.engine.dataset import add_each, small_dataset
+from dkmeans.engine.dataset import small_dataset
 from dkmeans.events import Notice, Progress, emit
-from dkmeans.fit.candidates import Coverage, Draw, draw_in_turn
 from dkmeans.fit.greedy import greedy_centers
-from dkmeans.fit.lloyd import Limits, settle
+from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
+from dkmeans.fit.stop_rules import Limits
+from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
-from dkmeans.kernels.sums import FixedPoint
+from dkmeans.kernels.pruning import Moves
+from dkmeans.reduce.costs import Cost, RowValues, costs
+from dkmeans.reduce.draws import CERTAIN, Draw
+from dkmeans.reduce.rows import Costliest
+from dkmeans.reduce.sums import MovedSums, Weights
+from dkmeans.scan import LabeledBlock, scan
+from dkmeans.settings import FitSettings
 
 ROUNDS = 5
+"""Bahmani et al. found that further rounds of k-means|| gain nothing."""
 LONG_RUN = 2 * 10**10
-"""Values read in all of a method's passes, above which the user is warned."""
+"""Values read in all of a method's passes, above which the user is warned: about ten seconds."""
 
 
-@dataclass(frozen=True)
-class Request:
-    problem: Problem
-    k: int
-    seed: int
-    oversampling: float
-    nothing: Coverage
-    """An empty coverage, whose cache lives for as long as the seeds are in use."""
-
-
-@dataclass(frozen=True)
-class Seeds:
-    """Candidate centers that cover the rows: at least k, if there are that many distinct rows."""
-
-    coverage: Coverage
-    weighed: tuple[np.ndarray, float] | None = None
-
-    def centers(self, problem: Problem, k: int, seed: int) -> np.ndarray:
-        """Cluster the weighted candidates down to k."""
-        points = self.coverage.points
-        if len(points) <= k:  # Repeats become empty clusters, which Lloyd restarts or reports.
-            return np.concatenate([points, points[[0] * (k - len(points))]])
-        weights, _ = self.weighed or self.coverage.weigh(problem.data)
-        start = greedy_centers(points, weights, k, problem.metric, stream(seed, "greedy"))
-        few = small_dataset(points.astype(problem.data.dtype), weights)
-        return settle(replace(problem, data=few), start, Limits(30, min_gain=1e-3)).centers
-
-
-def kmeans_parallel(request: Request) -> Seeds:
+def kmeans_parallel(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """Bahmani et al. (2012): each round takes every row with a chance that follows its cost."""
-    data, k, seed = request.problem.data, request.k, request.seed
-    chosen = request.nothing.plus(draw_in_turn(data, 1, stream(seed, "first")))
-    expected, done = max(request.oversampling * k, 1), 0
-    while len(chosen) < k or (done < ROUNDS and not request.problem.deadline.passed()):
+    chosen = _drawn_by_weight(problem, 1, seed)
+    expected, done = max(settings.oversampling_factor * settings.k, 1), 0
+    while len(chosen) < settings.k or (done < ROUNDS and not problem.deadline.passed()):
         emit(Progress("seed", done, max(ROUNDS, done) + 1))
-        drawn = Draw(stream(seed, "round", done), expected, chosen.costs).run(data)
-        if not drawn and not chosen.farthest(data):
+        [drawn] = scan(problem.data, chosen, [Draw(stream(seed, "round", done), expected, costs)])
+        if not drawn and not len(_farthest(problem, chosen, seed)):
             break  # Every distinct row is a candidate.
         chosen, done = chosen.plus(drawn.in_order().distinct().values), done + 1
-        expected = max(expected, k - len(chosen)) if done >= ROUNDS else expected
-    return Seeds(chosen, chosen.weigh(data))
+        if done >= ROUNDS:
+            expected = max(expected, settings.k - len(chosen))
+    return chosen
 
 
-def kmeans_plus_plus(request: Request) -> Seeds:
+def kmeans_plus_plus(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """Arthur and Vassilvitskii (2007): each next center is drawn by its cost."""
-    data = request.problem.data
-    return _one_by_one(request, lambda chosen, seed: draw_in_turn(data, 1, seed, chosen.costs))
+    return _one_by_one(problem, settings.k, seed, _drawn_by_score)
 
 
-def farthest_first(request: Request) -> Seeds:
+def farthest_first(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """Gonzalez (1985): each next center is the row farthest from those chosen."""
-    return _one_by_one(request, lambda chosen, _: chosen.farthest(request.problem.data).values)
+    return _one_by_one(problem, settings.k, seed, _farthest)
 
 
-def _one_by_one(request: Request, choose: Callable[[Coverage, int], np.ndarray]) -> Seeds:
-    data, k = request.problem.data, request.k
-    if k * data.survey.n_rows * (data.width + 16) > LONG_RUN or k > 2000:
-        message = f"This seeding method makes {k:,} passes over the rows; k-means|| makes about 7."
-        emit(Notice(message, "warning"))
-    chosen = request.nothing.plus(draw_in_turn(data, 1, stream(request.seed, "first")))
-    while len(chosen) < k and not request.problem.deadline.passed():
-        emit(Progress("seed", len(chosen), k))
-        if not len(row := choose(chosen, stream(request.seed, "next", len(chosen)))):
-            return Seeds(chosen)
-        chosen = chosen.plus(row)
-    return _completed(request, chosen, lambda chosen: chosen.costs)
-
-
-def forgy(request: Request) -> Seeds:
+def forgy(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """Distinct rows, by their weight."""
-    rows = draw_in_turn(request.problem.data, request.k, stream(request.seed, "first"))
-    return _completed(request, request.nothing.plus(rows), lambda chosen: chosen.uncovered)
+    chosen = _drawn_by_weight(problem, settings.k, seed)
+    return _completed(problem, chosen, settings.k, seed, _is_new)
 
 
-def _completed(request: Request, chosen: Coverage, scores: Callable[[Coverage], Callable]) -> Seeds:
-    """Draw the rest of the k rows, many at a time."""
-    while (missing := request.k - len(chosen)) > 0:
-        seed = stream(request.seed, "rest", missing)
-        if not len(rows := draw_in_turn(request.problem.data, missing, seed, scores(chosen))):
-            break
-        chosen = chosen.plus(rows)
-    return Seeds(chosen)
-
-
-def random_partition(request: Request) -> Seeds:
+def random_partition(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """The means of k groups to which the rows are dealt at random."""
-    data, metric = request.problem.data, request.problem.metric
-    formats = data.sum_format, data.mass_format
-    step = partial(_deal, formats, request.k, stream(request.seed, "deal"))
-    sums, masses = data.map("deal", step, add_each)
-    dealt = masses.any(axis=(1, 2))
-    means = metric.embed(data.sum_format.quotients(sums[dealt], data.mass_format, masses[dealt]))
+    data, metric = problem.data, problem.metric
+    dealt = _Dealt(stream(seed, "deal"), Centers(np.zeros((settings.k, data.width))))
+    [totals] = scan(data, dealt, [MovedSums(data.sum_format, data.mass_format)])
+    used = totals.masses.any(axis=(1, 2))
+    means = data.sum_format.quotients(totals.sums[used], data.mass_format, totals.masses[used])
+    means = metric.embed(means)
     if (placeless := metric.placeless(means)) is not None:
         means = means[~placeless]
-    return Seeds(request.nothing.plus(means)) if len(means) else forgy(request)
+    return candidates_at(problem, means) if len(means) else forgy(problem, settings, seed)
 
 
-def _deal(formats: tuple[FixedPoint, FixedPoint], k: int, seed: int, block: Block) -> tuple:
-    randoms = uniforms(seed, block.place.n_rows, block.place.first_draw, block.weights)
-    labels, sums = np.minimum(randoms * k, k - 1).astype(np.int32), formats[0].zeros(k)
-    formats[0].add(sums, block.values, block.weights, labels)
-    return sums, formats[1].weigh(block.weights, labels, k)
-
-
-METHODS: dict[str, Callable[[Request], Seeds]] = {
+METHODS: dict[str, Callable[[Problem, FitSettings, int], Candidates]] = {
     "k-means||": kmeans_parallel,
     "k-means++": kmeans_plus_plus,
     "farthest": farthest_first,
     "random": forgy,
     "random-partition": random_partition,
 }
+
+
+class Seeds:
+    """Candidate centers that cover the rows: at least k, if there are that many distinct rows."""
+
+    def __init__(self, problem: Problem, candidates: Candidates) -> None:
+        self.problem, self.candidates = problem, candidates
+        self._weighed: list | None = None
+
+    def weighed(self) -> tuple[np.ndarray, float]:
+        """The weight of the rows nearest each candidate, and the total cost."""
+        if self._weighed is None:
+            data = self.problem.data
+            weights = Weights(len(self.candidates), data.mass_format)
+            self._weighed = scan(data, self.candidates, [weights, Cost()])
+        return self._weighed[0], self._weighed[1]
+
+    def centers(self, k: int, seed: int) -> np.ndarray:
+        """Cluster the weighted candidates down to k."""
+        problem, points = self.problem, self.candidates.points
+        if len(points) <= k:  # Repeats become empty clusters, which Lloyd restarts or reports.
+            return np.concatenate([points, points[[0] * (k - len(points))]])
+        weights, _ = self.weighed()
+        start = greedy_centers(points, weights, k, problem.metric, stream(seed, "greedy"))
+        few = problem.on(small_dataset(points.astype(problem.data.dtype), weights))
+        return lloyd(few, Run(start), Limits(30, min_gain=1e-3))[0].centers
+
+
+def find_seeds(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
+    emit(Progress("seed", 0))
+    return Seeds(problem, METHODS[settings.init](problem, settings, seed))
+
+
+def candidates_at(problem: Problem, points: np.ndarray) -> Candidates:
+    return Candidates(problem.metric, problem.data.new_state()).plus(points)
+
+
+def _drawn_by_weight(problem: Problem, count: int, seed: int) -> Candidates:
+    total = problem.data.survey.total_weight
+    draw = Draw(stream(seed, "first"), 2 * count + CERTAIN, total=total, winners=count)
+    return candidates_at(problem, scan(problem.data, None, [draw])[0].distinct().values)
+
+
+def _drawn_by_score(
+    problem: Problem, chosen: Candidates, seed: int, count: int = 1, score: RowValues = costs
+) -> np.ndarray:
+    draw = Draw(seed, 2 * count + CERTAIN, score, winners=count)
+    return scan(problem.data, chosen, [draw])[0].distinct().values
+
+
+def _farthest(problem: Problem, chosen: Candidates, _seed: int) -> np.ndarray:
+    return scan(problem.data, chosen, [Costliest(1)])[0].values
+
+
+def _is_new(block: LabeledBlock) -> np.ndarray:
+    return (block.costs > 0).astype(np.float64)
+
+
+def _one_by_one(
+    problem: Problem, k: int, seed: int, choose: Callable[[Problem, Candidates, int], np.ndarray]
+) -> Candidates:
+    if k * problem.data.survey.n_rows * (problem.data.width + 16) > LONG_RUN or k > 2000:
+        message = f"This seeding method makes {k:,} passes over the rows; k-means|| makes about 7."
+        emit(Notice(message, "warning"))
+    chosen = _drawn_by_weight(problem, 1, seed)
+    while len(chosen) < k and not problem.deadline.passed():
+        emit(Progress("seed", len(chosen), k))
+        if not len(row := choose(problem, chosen, stream(seed, "next", len(chosen)))):
+            return chosen
+        chosen = chosen.plus(row)
+    return _completed(problem, chosen, k, seed, costs)
+
+
+def _completed(
+    problem: Problem, chosen: Candidates, k: int, seed: int, score: RowValues
+) -> Candidates:
+    """Draw the rest of the k rows, many at a time."""
+    while (missing := k - len(chosen)) > 0:
+        rows = _drawn_by_score(problem, chosen, stream(seed, "rest", missing), missing, score)
+        if not len(rows):
+            break
+        chosen = chosen.plus(rows)
+    return chosen
+
+
+@dataclass(frozen=True)
+class _Dealt:
+    """Assigns rows at random."""
+
+    seed: int
+    centers: Centers
+
+    @contextmanager
+    def assign(self, block: Block) -> Iterator[Assignment]:
+        k, count = len(self.centers), block.place.n_rows
+        randoms = uniforms(self.seed, count, block.place.first_draw, block.weights)
+        labels = np.minimum(randoms * k, k - 1).astype(np.int32)
+        everyone = Moves(np.arange(count, dtype=np.int32), np.full_like(labels, -1))
+        yield Assignment(labels, lambda: np.zeros(count), lambda: everyone, self.centers)

@@ -2,24 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from dkmeans.engine.dataset import Dataset
 from dkmeans.events import Progress, emit
-from dkmeans.fit.coreset import summarize
-from dkmeans.fit.lloyd import Limits, Run, lloyd
+from dkmeans.fit.coreset import draw_coreset
+from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
 from dkmeans.fit.refinement import Refiner
-from dkmeans.fit.search import expected_iterations, limits_for, seeded
+from dkmeans.fit.search import expected_iterations, limits_for
+from dkmeans.fit.seeding import find_seeds
+from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.draws import stream
+from dkmeans.lockstep import in_lockstep
 from dkmeans.settings import FitSettings
 
 _EFFORT = 0.25
 """Each k starts from the solution before it, and so needs only this share of a full refinement."""
-_TOGETHER = 32
-"""Runs that share a pass. Each holds some state for every row."""
 
 
 def sweep_runs(
@@ -44,7 +46,7 @@ def sweep_runs(
             number + 1 < settings.n_init and problem.deadline.passed()
         ):
             break
-    whole = replace(problem, data=all_rows)
+    whole = problem.on(all_rows)
     if problem.data is not all_rows:  # A stopped run is only measured.
         best = _iterate(whole, [replace(run, history=()) for run in best], limits)
     for i, j in pairwise(range(len(ks))):
@@ -59,13 +61,12 @@ def sweep_runs(
 
 
 def _starts(problem: Problem, settings: FitSettings, ks: Sequence[int], seed: int) -> list[Run]:
-    with seeded(problem, settings.model_copy(update={"k": ks[-1]}), None, seed) as seeds:
-        seeds = replace(seeds, weighed=seeds.weighed or seeds.coverage.weigh(problem.data))
-        if settings.refine is False:
-            return [Run(seeds.centers(problem, k, seed)) for k in ks]
-        centers = seeds.centers(problem, ks[0], seed)
-        emit(Progress("refine", 0, len(ks)))
-        refiner = Refiner(problem, summarize(problem, seeds, ks[-1], seed), quiet=True)
+    seeds = find_seeds(problem, settings.model_copy(update={"k": ks[-1]}), seed)
+    if settings.refine is False:
+        return [Run(seeds.centers(k, seed)) for k in ks]
+    centers = seeds.centers(ks[0], seed)
+    emit(Progress("refine", 0, len(ks)))
+    refiner = Refiner(problem, draw_coreset(seeds, ks[-1], seed), quiet=True)
     starts = []
     for k in ks:
         effort = min(1, _EFFORT * (k - len(centers))) or 1
@@ -76,17 +77,17 @@ def _starts(problem: Problem, settings: FitSettings, ks: Sequence[int], seed: in
 
 
 def _iterate(problem: Problem, starts: Sequence[Run], limits: Limits) -> list[Run]:
-    def report(runs: list[Run]) -> None:
-        going = [run for run in runs if not run.stop_reason]
-        emit(
-            Progress("iterate", going[0].n_iter, max(expected_iterations(r, limits) for r in going))
-        )
+    going: dict[int, Run] = {}
+
+    def iterate(number: int) -> Run:
+        run, clusters = lloyd(problem, starts[number], limits, partial(going.__setitem__, number))
+        going.pop(number, None)
+        return replace(run, centers=run.centers[np.argsort(-clusters.weights, kind="stable")])
+
+    def report() -> None:
+        if runs := going.values():
+            total = max(expected_iterations(run, limits) for run in runs)
+            emit(Progress("iterate", max(run.n_iter for run in runs), total))
 
     emit(Progress("iterate", 0, limits.max_iter))
-    runs = []
-    for first in range(0, len(starts), _TOGETHER):
-        with lloyd(problem, starts[first : first + _TOGETHER], limits, report) as finished:
-            for run, assignment in finished:
-                order = np.argsort(-assignment.weights, kind="stable")
-                runs.append(replace(run, centers=run.centers[order]))
-    return runs
+    return in_lockstep(problem.data, [partial(iterate, i) for i in range(len(starts))], report)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,27 @@ import numpy as np
 from dkmeans.describe import summary as summaries
 from dkmeans.describe.final import finalize
 from dkmeans.describe.sample import Sample
-from dkmeans.describe.statistics import FinalLabels, Statistics
-from dkmeans.engine.blocks import Block
+from dkmeans.describe.statistics import Statistics
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, Progress, emit
-from dkmeans.fit.candidates import Draw
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
-from dkmeans.jobs.predict import LabelSink, hand_over
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.start import starting_centers
 from dkmeans.metrics import DistanceFunction, Metric
 from dkmeans.model import Model
+from dkmeans.reduce.labels import LabelSink, WriteLabels
+from dkmeans.reduce.rows import FirstRows
+from dkmeans.scan import scan
 from dkmeans.settings import DetailSettings, FitSettings
 from dkmeans.source import Source
 from dkmeans.wording import counted
 
 _COUNTABLE = 10**6
+"""Values that may be gathered just to count the distinct rows for a message: 8 MB."""
 
 
 class FewDistinctRows(Notice):
@@ -61,40 +61,36 @@ def fit(
     details = details or DetailSettings()
     summaries.check_details(details, settings.k, len(source.columns))
     with observed(source) as record, ExitStack() as stack:
-        given = starting_centers(start, source, settings)
+        first = starting_centers(start, source, settings)
         prepared, problem = stack.enter_context(opened(source, settings, runtime, function))
         _require_rows(prepared, settings.k, allow_empty)
-        state, run = search(
-            problem,
-            settings,
-            None if given is None else _embedded(prepared, given),
-            resume or Checkpoint(),
-            on_checkpoint or (lambda state: None),
+        points = None if first is None else _embedded(prepared, first)
+        found = search(
+            problem, settings, points, resume or Checkpoint(), on_checkpoint or (lambda state: None)
         )
 
         emit(Progress("statistics", 0, 1))
-        wanted = summaries.wanted_rows(details, settings)
-        [(centers, stats)] = finalize(
-            prepared, problem, [run.centers], wanted, given is None, stack
-        )
+        run, wanted = found.best, summaries.wanted_rows(details, settings)
+        assigner_for = found.assigner_for if problem.data is prepared.points else None
+        stats = finalize(prepared, problem, run.centers, wanted, first is None, assigner_for)
         _check_occupied(stats, allow_empty)
         warn_of_swamping(source, settings, stats.inputs.pooled().variances[0])
         stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
         if stop_reason == "time_limit":
             message = f"The time limit of {settings.time_limit:g} s ended the search."
             emit(Notice(f"{message} This is the best model found by then.", "warning"))
-        model = model_of(source, settings, prepared, centers, stats, function)
-        facts, sample = summaries.describe(prepared, model, stats, details)
-        if isinstance(start, Model) and given is not None:
-            summaries.add_changes(facts["clusters"], prepared, stats, given, start.sizes)
+        model = model_of(source, settings, prepared, stats, function)
+        last = summaries.detail_reductions(prepared, stats, details)
         emit(Progress("statistics", 1, 1))
-
         if write_labels:
-            step = partial(_write, stats.final, prepared.inputs.depth, write_labels)
-            prepared.points.map("write_labels", step, stage="write")
-        tries = [dict(outcome) for outcome in state.tries]
+            last = {"written": WriteLabels(write_labels, prepared.metric), **last}
+        measured = prepared.measure(stats.assigner, last, "write" if write_labels else None)
+        facts, sample = summaries.describe(prepared, model, stats, details, measured)
+        if isinstance(start, Model) and first is not None:
+            summaries.add_changes(facts["clusters"], prepared, stats, first, start.sizes)
+        tries = [dict(outcome) for outcome in found.tries.tries]
         if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
-            tries[state.best_try]["inertia"] = stats.inertia
+            tries[found.tries.best_try]["inertia"] = stats.inertia
         course: dict[str, Any] = {"n_iter": run.n_iter, "stop_reason": stop_reason, "tries": tries}
         course |= {
             "history": list(run.history[1:] or run.history),
@@ -108,12 +104,11 @@ def model_of(
     source: Source,
     settings: FitSettings,
     prepared: Prepared,
-    centers: np.ndarray,
     stats: Statistics,
     function: DistanceFunction | None,
 ) -> Model:
     return Model(
-        centers=centers,
+        centers=stats.centers,
         columns=source.columns,
         named=source.named,
         space=prepared.space,
@@ -123,6 +118,7 @@ def model_of(
         counts=stats.inputs.masses,
         inertia=stats.inertia,
         function=function,
+        resultants=1 - stats.per_weight(stats.costs) if prepared.metric.embeds else None,
     )
 
 
@@ -139,9 +135,8 @@ def _require_rows(prepared: Prepared, k: int, allow_empty: bool) -> None:
         raise InputError(f"n_samples={n_rows} should be >= n_clusters={k}. Choose a smaller k.")
     if n_rows * data.width > _COUNTABLE:
         raise too_few_rows(k, f"{n_rows:,} rows")
-    raise too_few_rows(
-        k, counted(len(Draw(0, np.inf).run(data).distinct()), _distinct(prepared.metric))
-    )
+    [rows] = scan(data, None, [FirstRows(n_rows)])
+    raise too_few_rows(k, counted(len(rows.distinct()), _distinct(prepared.metric)))
 
 
 def _distinct(metric: Metric) -> str:
@@ -151,7 +146,7 @@ def _distinct(metric: Metric) -> str:
 def _check_occupied(stats: Statistics, allow_empty: bool) -> None:
     k, occupied = len(stats.sizes), int(np.count_nonzero(stats.inputs.masses))
     if occupied < k and not allow_empty:
-        raise too_few_rows(k, counted(occupied, _distinct(stats.final.metric)))
+        raise too_few_rows(k, counted(occupied, _distinct(stats.metric)))
     if occupied < k:
         message = f"Number of distinct clusters ({occupied}) found smaller than n_clusters ({k}):"
         emit(FewDistinctRows(f"{message} the data has no more distinct rows.", "warning"))
@@ -165,7 +160,3 @@ def _embedded(prepared: Prepared, centers: np.ndarray) -> np.ndarray:
             f"{prepared.metric.name} metric. Give another."
         )
     return points
-
-
-def _write(final: FinalLabels, depth: int, sink: LabelSink, block: Block) -> int:
-    return hand_over(sink, block.place, block.at_depth(depth), *final.with_distances(block))

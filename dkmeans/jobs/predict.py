@@ -1,35 +1,26 @@
 """Label new rows. Each batch is labelled as it is read, and only its labels are kept."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block, Place
-from dkmeans.engine.dataset import add_each, open_dataset
+from dkmeans.assign.assignment import Assignment
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
 from dkmeans.jobs.record import observed, report_gaps
-from dkmeans.kernels.tally import amount, tally
 from dkmeans.model import Model
+from dkmeans.reduce.costs import Cost
+from dkmeans.reduce.labels import LabelSink, WriteLabels
+from dkmeans.reduce.sums import Sizes
+from dkmeans.scan import scan
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
-
-LabelSink = Callable[[int, int, np.ndarray, np.ndarray, Any], None]
-"""Takes (part, first row, clusters, distances, kept columns) on a worker, perhaps twice.
-A skipped row has cluster -1 and distance NaN."""
-
-
-def hand_over(
-    sink: LabelSink, place: Place, rows: Rows, labels: np.ndarray, distances: np.ndarray
-) -> int:
-    if rows.skipped is not None:
-        labels[rows.skipped], distances[rows.skipped] = -1, np.nan
-    sink(place.number, place.first_row, labels, distances, rows.kept)
-    return len(labels)
 
 
 @dataclass(frozen=True)
@@ -48,8 +39,14 @@ class Labeler(Inspection):
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows, survey = super().__call__(batch)
-        answers = self.model.metric.nearest(self.model.embed(rows.values), self.model.targets)
+        answers = self.model.assigner.label(self.model.embed(rows.values))
         return replace(rows, values=np.array(answers).T), survey
+
+    @staticmethod
+    @contextmanager
+    def assign(block: Block) -> Iterator[Assignment]:
+        """Hand those two columns to a pass."""
+        yield Assignment(block.values[:, 0].astype(np.int32), block.values[:, 1].copy)
 
     def labels(self, values: np.ndarray) -> np.ndarray:
         """For one chunk of a lazy result."""
@@ -83,24 +80,13 @@ def predict(
     with observed(source) as record, open_dataset(source, labeler, runtime) as data:
         survey = data.survey
         report_gaps(source, survey, labeler.missing)
-        step = partial(_deliver, len(model.centers), model.metric.distances, write_labels)
-        sizes, cost = data.map("write_labels", step, add_each, stage="write")
+        write = [WriteLabels(write_labels, model.metric)] if write_labels else []
+        reductions = [*write, Sizes(len(model.centers)), Cost()]
+        *_, sizes, cost = scan(data, Labeler, reductions, stage="write")
         return {
             "n_rows": survey.n_rows - survey.n_skipped,
             "n_skipped": survey.n_skipped,
-            "inertia": amount(cost),
+            "inertia": cost,
             "sizes": sizes.tolist(),
             **record.fields(),
         }
-
-
-def _deliver(
-    k: int, distances: Callable[[np.ndarray], np.ndarray], sink: LabelSink | None, block: Block
-) -> tuple[np.ndarray, np.ndarray]:
-    rows = block.rows
-    labels, costs = rows.values[:, 0].astype(np.int32), rows.values[:, 1].copy()
-    sizes = np.bincount(labels if rows.skipped is None else labels[~rows.skipped], minlength=k)
-    cost = tally(costs, rows.weights)
-    if sink:
-        hand_over(sink, block.place, rows, labels, distances(costs))
-    return sizes, cost

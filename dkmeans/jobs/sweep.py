@@ -1,28 +1,30 @@
 """A sweep: a model and scores for each k, and a suggestion."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dkmeans.describe.elbow import suggest
 from dkmeans.describe.final import finalize
-from dkmeans.describe.listing import scatters
-from dkmeans.describe.scores import Neighbors, scores, scoring_rows, silhouettes
-from dkmeans.describe.statistics import Wanted
+from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
+from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, Progress, emit
+from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.sweep import sweep_runs
 from dkmeans.jobs.fit import model_of, too_few_rows
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.start import starting_centers
 from dkmeans.kernels.draws import stream
+from dkmeans.lockstep import in_lockstep
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
+from dkmeans.reduce.costs import Amounts
 from dkmeans.settings import FitSettings
 from dkmeans.source import Source
 
@@ -47,8 +49,10 @@ def sweep(
         raise InputError("A sweep needs values of k from 1 up, such as 2..20.")
     settings = settings.model_copy(update={"k": asked[-1]})
     starting_centers(None, source, settings)
-    with observed(source) as record, ExitStack() as stack:
-        prepared, problem = stack.enter_context(opened(source, settings, runtime, function))
+    with (
+        observed(source) as record,
+        opened(source, settings, runtime, function) as (prepared, problem),
+    ):
         n_rows = prepared.points.survey.n_weighted
         if asked[0] > n_rows:
             raise too_few_rows(asked[0], f"{n_rows:,} rows")
@@ -57,8 +61,8 @@ def sweep(
         runs = sweep_runs(problem, prepared.points, settings, tried)
 
         emit(Progress("statistics", 0, 1))
-        finals = finalize(prepared, problem, [run.centers for run in runs], Wanted(), True, stack)
-        measured = {k: stats for k, (_, stats) in zip(tried, finals, strict=True)}
+        finals = [partial(finalize, prepared, problem, run.centers, Wanted(), True) for run in runs]
+        measured = dict(zip(tried, in_lockstep(prepared.points, finals), strict=True))
         distinct = max(np.count_nonzero(stats.inputs.masses) for stats in measured.values())
         if not (kept := [k for k in asked if k <= distinct]):
             raise too_few_rows(asked[0], f"{distinct:,} distinct rows")
@@ -68,14 +72,15 @@ def sweep(
         warn_of_swamping(source, settings, measured[kept[0]].inputs.pooled().variances[0])
 
         scored, metric = scoring_rows(prepared, stream(settings.seed, "scores")), prepared.metric
-        labelings = [metric.nearest(scored.values, measured[k].final.centers)[0] for k in kept]
+        labelings = [measured[k].assigner.label(scored.values)[0] for k in kept]
         widths = silhouettes(scored, metric, labelings)
-        spreads = scatters(prepared, [measured[k] for k in kept])
+        scatters = [partial(_scatter, prepared, measured[k]) for k in kept]
+        spreads = in_lockstep(prepared.points, scatters)
         models, results = {}, []
         for k, silhouette, scatter in zip(kept, widths, spreads, strict=True):
-            run, (centers, stats) = runs[tried.index(k)], finals[tried.index(k)]
+            run, stats = runs[tried.index(k)], measured[k]
             own = settings.model_copy(update={"k": k})
-            models[k] = model_of(source, own, prepared, centers, stats, function)
+            models[k] = model_of(source, own, prepared, stats, function)
             results.append(
                 {
                     "n_clusters": k,
@@ -87,7 +92,7 @@ def sweep(
                 }
             )
         costs = {k: stats.inertia for k, stats in measured.items()}
-        points = {k: stats.final.centers.points for k, stats in measured.items()}
+        points = {k: stats.assigner.centers.points for k, stats in measured.items()}
         suggested, reason = suggest(kept, costs, points, scored)
         if problem.deadline.cut_short:
             emit(
@@ -108,3 +113,7 @@ def sweep(
             "results": results,
         }
         return SweepResult(models, summary, suggested)
+
+
+def _scatter(prepared: Prepared, stats: Statistics) -> Amounts:
+    return prepared.measure(stats.assigner, {"scatter": scatter_of(stats)})["scatter"]

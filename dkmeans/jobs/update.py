@@ -8,7 +8,7 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.fit.center_rules import center_rule_for
-from dkmeans.fit.online import Clusters, absorb
+from dkmeans.fit.online import RunningMeans, absorb
 from dkmeans.jobs.reading import opened
 from dkmeans.jobs.record import observed
 from dkmeans.model import Model
@@ -19,10 +19,8 @@ _FAR_OUTSIDE = 30
 
 
 def update(model: Model, source: Source, runtime: Runtime) -> Model:
-    if (
-        center_rule_for(model.metric, model.settings.center) != "mean"
-        or not model.metric.per_square
-    ):
+    metric, old = model.metric, model.assigner.centers.points
+    if center_rule_for(metric, model.settings.center) != "mean" or not metric.least_squares:
         raise InputError(
             "partial_fit keeps running means, so it needs mean centers and the euclidean or cosine "
             "metric. Use fit, which also handles data larger than memory."
@@ -33,19 +31,33 @@ def update(model: Model, source: Source, runtime: Runtime) -> Model:
         if settings.scale != "none" and max(-survey.lows.min(), survey.highs.max()) > _FAR_OUTSIDE:
             message = "This batch lies far outside the first, which fixed the scaling."
             emit(Notice(f"{message} Start from a batch that is typical of all rows.", "warning"))
-        seen = Clusters(model.targets.points, model.counts, model.inertia)
-        clusters, regrouped = absorb(problem, settings, seen)
+        seen = RunningMeans.of(metric, old * _resultants(model), model.counts, old, model.inertia)
+        clusters, regrouped = absorb(problem, settings, seen, old)
         if regrouped:
             message = (
                 "This batch differs from the rows before it (were they few, or sorted?), so "
                 "clusters were merged and new ones started. Some ids have a new meaning."
             )
             emit(Notice(message, "warning"))
-    centers = np.where(
-        model.space.factors > 0, model.space.unscaled(clusters.centers), model.centers
-    )
+    points = metric.embed(clusters.means)
+    if (placeless := metric.placeless(points)) is not None:  # Opposite directions cancelled.
+        points[placeless] = old[placeless]
+    centers = np.where(model.space.factors > 0, model.space.unscaled(points), model.centers)
     share = (model.sizes.sum() + survey.n_rows - survey.n_skipped) / clusters.counts.sum()
     sizes = np.rint(clusters.counts * share).astype(np.int64)
     return replace(
-        model, centers=centers, counts=clusters.counts, sizes=sizes, inertia=clusters.cost
+        model,
+        centers=centers,
+        counts=clusters.counts,
+        sizes=sizes,
+        inertia=clusters.cost(metric),
+        resultants=(clusters.means * points).sum(axis=1) if metric.embeds else None,
     )
+
+
+def _resultants(model: Model) -> np.ndarray | float:
+    """What turns each center into its cluster's mean."""
+    if model.resultants is not None:
+        return model.resultants[:, None]
+    # A model that was stored without them has only their mean, through its inertia.
+    return 1 - model.inertia / model.counts.sum() if model.metric.embeds else 1.0

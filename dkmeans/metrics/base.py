@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
 
 _TABLE_CELLS = 2**17
+"""1 MB of float64, which stays in the CPU's cache."""
 
 
 class Metric:
@@ -16,8 +18,10 @@ class Metric:
     name: str
     center_rules: tuple[str, ...] = ("mean", "median", "medoid")
     """The ways to form a center that make sense; the first is the default."""
-    per_square: float | None = None
-    """If the cost is this multiple of a squared Euclidean distance, pruning applies."""
+    assigner: type[Nearest] = Nearest
+    """The quickest way to label rows again and again."""
+    least_squares = False
+    """Whether the cost is `cost_of_square` of the squared Euclidean distance."""
     embeds = False
     """Whether `embed` changes rows."""
 
@@ -32,6 +36,9 @@ class Metric:
 
     def distances(self, costs: np.ndarray) -> np.ndarray:
         return costs
+
+    def cost_of_square(self, square: float) -> float:
+        raise NotImplementedError
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         """Rows or centers as the other methods expect them."""
@@ -64,18 +71,23 @@ class Metric:
             np.copyto(labels[part], first_id + nearest, where=better, casting="unsafe")
             np.copyto(costs[part], lowest, where=better)
 
-    def nearest(self, rows: np.ndarray, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's label and cost."""
-        labels, costs = np.zeros(len(rows), np.int32), np.full(len(rows), np.inf)
-        self.improve(rows, centers, 0, labels, costs)
-        return labels, costs
-
-    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
-        """Each row's cost to chosen centers. `choices` and the result are any number by rows."""
-        costs = np.empty(choices.shape)
+    def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        """Each row's cost to a chosen center. `labels` may stack several choices for each row."""
+        costs = np.empty(labels.shape)
         for part, table in self.tables(rows, centers):
-            costs[:, part] = table[np.arange(len(table)), choices[:, part]]
+            costs[..., part] = table[np.arange(len(table)), labels[..., part]]
         return costs
+
+    def neighbors(self, centers: Centers, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each center `count` others, nearest first, and the cost to each."""
+        ids, costs = np.empty((len(centers), count), np.int32), np.empty((len(centers), count))
+        for part, table in self.tables(centers.points, centers):
+            rows = np.arange(len(table))
+            table[rows, rows + part.start] = np.inf
+            for rank in range(count):
+                ids[part, rank] = nearest = table.argmin(axis=1)
+                costs[part, rank], table[rows, nearest] = table[rows, nearest], np.inf
+        return ids, costs
 
 
 def refuse_power(name: str, p: float) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dkmeans.assign.pruned import Pruned
 from dkmeans.kernels import search
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.direct import cost_table, own_squared_distances
@@ -12,7 +13,11 @@ from dkmeans.metrics.base import Metric
 class Euclidean(Metric):
     name = "euclidean"
     center_rules = ("mean", "medoid")
-    per_square = 1.0
+    assigner = Pruned
+    least_squares = True
+
+    def cost_of_square(self, square: float) -> float:
+        return square
 
     def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
         return cost_table(rows, centers.strips, len(centers), squared=True)
@@ -30,8 +35,10 @@ class Euclidean(Metric):
     ) -> None:
         search.improve(rows, centers, first_id, labels, costs)
 
-    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
-        return np.array([own_squared_distances(rows, centers.points, ids) for ids in choices])
+    def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        if labels.ndim > 1:
+            return np.array([own_squared_distances(rows, centers.points, ids) for ids in labels])
+        return own_squared_distances(rows, centers.points, labels)
 
 
 class Cosine(Euclidean):
@@ -41,8 +48,10 @@ class Cosine(Euclidean):
     """
 
     name = "cosine"
-    per_square = 0.5
     embeds = True
+
+    def cost_of_square(self, square: float) -> float:
+        return square / 2
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         return unit_rows(points)
@@ -74,7 +83,7 @@ class Cosine(Euclidean):
         zero = self.placeless(rows)
         labels[zero], costs[zero] = 0, 1
 
-    def costs_to(self, rows: np.ndarray, centers: Centers, choices: np.ndarray) -> np.ndarray:
-        costs = super().costs_to(rows, centers, choices) / 2
-        costs[:, self.placeless(rows)] = 1
+    def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        costs = super().costs_to(rows, centers, labels) / 2
+        costs[..., self.placeless(rows)] = 1
         return costs

@@ -1,29 +1,19 @@
-"""Exact weighted means and variances of the columns, for all rows or for each cluster."""
+"""Exact weighted means, variances and covariances of the columns, for each cluster."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.survey import Survey
 from dkmeans.kernels.jit import frozen, weights_or_none
 from dkmeans.kernels.sums import FixedPoint, add_deviations
-from dkmeans.reduce.rows import Picked, merge_lowest
+from dkmeans.reduce.rows import FirstRows
+from dkmeans.scan import LabeledBlock, Reduction, scan
 from dkmeans.space import ColumnFacts
 
-
-@dataclass(frozen=True)
-class Moments:
-    masses: np.ndarray
-    firsts: np.ndarray
-    seconds: np.ndarray
-
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(
-            self.masses + other.masses, self.firsts + other.firsts, self.seconds + other.seconds
-        )
+_CELLS_AT_ONCE = 2**15
+"""Of the temporary arrays for covariances, which then stay in the CPU's cache."""
 
 
 @dataclass(frozen=True)
@@ -43,60 +33,94 @@ class Spread:
         return Spread(self.masses.sum(keepdims=True), mean[None], variance[None])
 
 
-@dataclass(frozen=True)
-class MomentGauge:
+class _SeveralSums:
+    def combine(self, first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
+        return list(map(np.add, first, second))
+
+
+class Moments(_SeveralSums, Reduction[Spread]):
     """Sums deviations from an origin near each cluster, so that variances do not cancel."""
 
-    origins: np.ndarray
-    mass: FixedPoint
-    first: FixedPoint
-    second: FixedPoint
+    def __init__(self, origins: np.ndarray, survey: Survey, of_points: bool = False) -> None:
+        self.origins = np.clip(origins, survey.lows, survey.highs)  # A deviation is at most 2|x|.
+        self.mass, self.of_points = survey.mass_format(), of_points
+        self.first, self.second = survey.sum_format(1, 1), survey.sum_format(2, 1)
 
-    @classmethod
-    def about(cls, origins: np.ndarray, survey: Survey) -> "MomentGauge":
-        origins = np.clip(origins, survey.lows, survey.highs)  # A deviation is then at most 2|x|.
-        return cls(origins, survey.mass_format(), survey.sum_format(1, 1), survey.sum_format(2, 1))
-
-    def measure(
-        self, values: np.ndarray, weights: np.ndarray | None, labels: np.ndarray
-    ) -> Moments:
-        count = len(self.origins)
-        masses = self.mass.weigh(weights, labels, count)
-        moments = Moments(masses, self.first.zeros(count), self.second.zeros(count))
+    def add(self, total: list[np.ndarray] | None, block: LabeledBlock) -> list[np.ndarray]:
+        k = len(self.origins)
+        total = total or [form.zeros(k) for form in (self.mass, self.first, self.second)]
+        total[0] += self.mass.weigh(block.weights, block.labels, k)
         add_deviations(
-            moments.firsts,
-            moments.seconds,
-            frozen(values),
-            weights_or_none(weights),
-            frozen(labels),
+            *total[1:],
+            frozen(block.points if self.of_points else block.values),
+            weights_or_none(block.weights),
+            frozen(block.labels),
             frozen(self.origins),
             np.stack([self.first.scales, self.second.scales]),
             2.0**self.first.bits,
         )
-        return moments
+        return total
 
-    def spread(self, moments: Moments) -> Spread:
-        masses = self.mass.values(moments.masses)[:, 0]
+    def finish(self, total: list[np.ndarray]) -> Spread:
+        masses = self.mass.values(total[0])[:, 0]
         divisors = np.where(masses > 0, masses, 1)[:, None]
-        shifts = self.first.values(moments.firsts) / divisors
-        variances = np.maximum(self.second.values(moments.seconds) / divisors - shifts**2, 0)
+        shifts = self.first.values(total[1]) / divisors
+        variances = np.maximum(self.second.values(total[2]) / divisors - shifts**2, 0)
         return Spread(masses, self.origins + shifts, variances)
 
 
 def column_facts(data: Dataset) -> ColumnFacts:
-    first = data.map("first_row", _first_row, partial(merge_lowest, 1))
-    gauge = MomentGauge.about(first.values.astype(np.float64), data.survey)
-    spread = gauge.spread(data.map("moments", partial(_moments, gauge)))
+    [first] = scan(data, None, [FirstRows(1)])
+    [spread] = scan(data, None, [Moments(first.values.astype(np.float64), data.survey)])
     stds = np.sqrt(spread.variances[0])
     return ColumnFacts(spread.means[0], stds, data.survey.lows, data.survey.highs)
 
 
-def _first_row(block: Block) -> Picked | None:
-    if block.place.first_draw or (block.weights is not None and not block.weights.any()):
-        return None
-    position = 0 if block.weights is None else (block.weights > 0).argmax()
-    return Picked.of(block, np.array([position]), np.zeros(1))
+class MeansOfPresent(_SeveralSums, Reduction[np.ndarray]):
+    """Each column's mean over the rows in which it is not missing."""
+
+    def __init__(self, data: Dataset) -> None:
+        scales = np.full_like(data.sum_format.scales, data.mass_format.scales[0])
+        self.formats = data.sum_format, replace(data.mass_format, scales=scales, width=data.width)
+
+    def chunk(self, block: LabeledBlock) -> list[np.ndarray]:
+        present = ~np.isnan(block.values)
+        terms = np.where(present, block.values, 0), present.astype(block.values.dtype)
+        sums = [form.zeros(1) for form in self.formats]
+        for form, total, term in zip(self.formats, sums, terms, strict=True):
+            form.add(total, term, block.weights, block.labels)
+        return sums
+
+    def finish(self, total: list[np.ndarray]) -> np.ndarray:
+        return self.formats[0].values(total[0])[0] / self.formats[1].values(total[1])[0]
 
 
-def _moments(gauge: MomentGauge, block: Block) -> Moments:
-    return gauge.measure(block.values, block.weights, np.zeros(len(block.values), np.int32))
+class Covariances(Reduction[np.ndarray]):
+    """Each cluster's sample covariance; NaN with a weight of 1 or less."""
+
+    def __init__(self, spread: Spread, survey: Survey) -> None:
+        # In units of each column's range, every product lies between -1 and 1.
+        self.spread, self.ranges = spread, np.ldexp(1.0, np.frexp(survey.highs - survey.lows)[1])
+        smallest = np.sqrt(np.where(spread.variances > 0, spread.variances, np.inf)) / self.ranges
+        unit = survey.of_unit_rows()
+        unit.extremes[2, :-1] = max(min(smallest.min(), 1) ** 2, 1e-100)
+        self.products: FixedPoint = unit.sum_format()
+
+    def chunk(self, block: LabeledBlock) -> np.ndarray:
+        means, width = self.spread.means, len(self.ranges)
+        sums, step = (
+            np.stack([self.products.zeros(len(means))] * width),
+            1 + _CELLS_AT_ONCE // width,
+        )
+        for first in range(0, len(block.labels), step):
+            part = slice(first, first + step)
+            gaps = (block.values[part] - means[block.labels[part]]) / self.ranges
+            weights = None if block.weights is None else block.weights[part]
+            for column, total in enumerate(sums):
+                self.products.add(total, gaps * gaps[:, [column]], weights, block.labels[part])
+        return sums
+
+    def finish(self, total: np.ndarray) -> np.ndarray:
+        sums, masses = np.stack(list(map(self.products.values, total)), 1), self.spread.masses
+        divisors = np.where(masses > 1, masses - 1, np.nan)[:, None, None]
+        return sums * np.outer(self.ranges, self.ranges) / divisors

@@ -1,16 +1,12 @@
-"""A few chosen rows: drawn by a key, ranked within clusters, or fetched by number."""
+"""A bounded number of whole rows: the costliest, the first, or those with certain numbers."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import Dataset
-from dkmeans.kernels.jit import frozen, weights_or_none
-from dkmeans.kernels.scans import keep_highest
-
-NO_ROW = np.iinfo(np.int64).max
+from dkmeans.reduce.ranking import Ranking
+from dkmeans.scan import LabeledBlock, Reduction, scan
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,7 @@ class Picked:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, block: Block, positions: np.ndarray, keys: np.ndarray) -> "Picked":
+    def of(cls, block: LabeledBlock, positions: np.ndarray, keys: np.ndarray) -> "Picked":
         weights = np.ones(len(keys)) if block.weights is None else block.weights[positions]
         return cls(keys, block.place.first_row + positions, block.values[positions], weights)
 
@@ -52,60 +48,59 @@ class Picked:
         return self[np.array(list(firsts.values()), np.int64)]
 
 
-def merge_lowest(count: int, first: Picked, second: Picked) -> Picked:
-    return (first + second).lowest(count)
+@dataclass(frozen=True)
+class Costliest(Reduction[Picked]):
+    """Up to `count` rows with weight and a cost above zero, keyed by their negated cost."""
+
+    count: int
+
+    def chunk(self, block: LabeledBlock) -> Picked:
+        everyone = np.zeros(len(block.labels), np.int32)
+        ranking = Ranking.empty(1, self.count).enter(block.costs, block.weights, everyone)
+        found = ranking.keys > 0
+        return Picked.of(block, ranking.numbers[found], -ranking.keys[found])
+
+    def combine(self, first: Picked, second: Picked) -> Picked:
+        return (first + second).lowest(self.count)
 
 
 @dataclass(frozen=True)
-class Ranking:
-    """For each cluster, the rows with the highest keys, best first. NO_ROW pads."""
+class FirstRows(Reduction[Picked]):
+    """The first `count` rows that have weight."""
 
-    keys: np.ndarray
-    numbers: np.ndarray
+    count: int
 
-    @classmethod
-    def of(
-        cls,
-        keys: np.ndarray,
-        weights: np.ndarray | None,
-        labels: np.ndarray,
-        first_row: int,
-        shape: tuple[int, int],
-        lowest: bool = False,
-    ) -> "Ranking":
-        ranking = cls(np.full(shape, -np.inf), np.full(shape, NO_ROW))
-        if shape[1]:
-            rows = frozen(keys), -1.0 if lowest else 1.0, weights_or_none(weights), frozen(labels)
-            keep_highest(ranking.keys, ranking.numbers, *rows, first_row)
-        return ranking
+    def chunk(self, block: LabeledBlock) -> Picked | None:
+        if (room := self.count - block.place.first_draw) <= 0:
+            return None
+        if block.weights is None:
+            positions = np.arange(min(room, block.place.n_rows))
+        else:
+            positions = np.flatnonzero(block.weights)[:room]
+        return Picked.of(block, positions, np.zeros(len(positions)))
 
-    def __add__(self, other: "Ranking") -> "Ranking":
-        keys, numbers = np.hstack([self.keys, other.keys]), np.hstack([self.numbers, other.numbers])
-        order = np.lexsort((numbers, -keys))[:, : self.keys.shape[1]]
-        return Ranking(np.take_along_axis(keys, order, 1), np.take_along_axis(numbers, order, 1))
+    def finish(self, total: Picked) -> Picked:
+        return total.in_order()
 
 
-def costliest(block: Block, costs: np.ndarray, count: int) -> Picked:
-    """Up to `count` rows with weight and a cost above zero, keyed by their negated cost."""
-    ranking = Ranking.of(costs, block.weights, np.zeros(len(costs), np.int32), 0, (1, count))
-    found = ranking.keys > 0
-    return Picked.of(block, ranking.numbers[found], -ranking.keys[found])
-
-
-def positions_in(block: Block, numbers: np.ndarray) -> np.ndarray:
+def positions_in(block: LabeledBlock, numbers: np.ndarray) -> np.ndarray:
     """Those of the sorted row `numbers` that are in the block, counted from its start."""
     first = block.place.first_row
     start, stop = np.searchsorted(numbers, [first, first + block.place.n_rows])
     return numbers[start:stop] - first
 
 
+@dataclass(frozen=True)
+class _Fetch(Reduction[Picked | None]):
+    numbers: np.ndarray
+
+    def chunk(self, block: LabeledBlock) -> Picked | None:
+        positions = positions_in(block, self.numbers)
+        return Picked.of(block, positions, np.zeros(len(positions))) if len(positions) else None
+
+
 def fetch(data: Dataset, numbers: np.ndarray) -> np.ndarray:
     """The values of the rows with these numbers."""
     wanted, order = np.unique(numbers, return_inverse=True)
-    found = data.map("fetch", partial(_fetch, wanted))
+    [found] = scan(data, None, [_Fetch(wanted)])
     return found.in_order().values[order] if found else np.empty((0, data.width))
-
-
-def _fetch(numbers: np.ndarray, block: Block) -> Picked | None:
-    positions = positions_in(block, numbers)
-    return Picked.of(block, positions, np.zeros(len(positions))) if len(positions) else None

@@ -5,39 +5,44 @@ from scipy import stats
 from dkmeans import KMeans
 from dkmeans.engine.dataset import small_dataset
 from dkmeans.fit import seeding
-from dkmeans.fit.candidates import Coverage, Draw, draw_in_turn
 from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.metrics import Euclidean
+from dkmeans.reduce.costs import costs
+from dkmeans.reduce.draws import CERTAIN, Draw
+from dkmeans.scan import scan
+from dkmeans.settings import FitSettings
 from tests.oracles import blobs, squared_distances
 
 DISTANCES = np.array([[2.0], [5], [3], [4]])
 CHANCES = np.array([4, 25, 9, 16]) / 54
 
 
+def problem_of(rows, weights=None, parts=1):
+    return Problem(small_dataset(rows, weights, parts), Euclidean(), "mean", Deadline())
+
+
 def seeds_of(method, rows, k, seed=0, weights=None):
-    data = small_dataset(rows, weights)
-    with data.state() as state:
-        problem = Problem(data, Euclidean(), "mean", Deadline())
-        request = seeding.Request(problem, k, seed, 2, Coverage(state, Euclidean()))
-        return seeding.METHODS[method](request)
+    return seeding.find_seeds(problem_of(rows, weights), FitSettings(k=k, init=method), seed)
+
+
+def draw(how, weights=None):
+    problem = problem_of(DISTANCES, weights, parts=2)
+    origin = seeding.candidates_at(problem, np.zeros((1, 1)))
+    return [scan(problem.data, origin, [how(seed)])[0] for seed in range(1500)]
 
 
 def test_one_row_is_drawn_by_its_squared_distance():
-    data = small_dataset(DISTANCES, None, parts=2)
-    with data.state() as state:
-        costs = Coverage(state, Euclidean()).plus(np.zeros((1, 1))).costs
-        drawn = [draw_in_turn(data, 1, seed, costs)[0, 0] for seed in range(1500)]
+    winners = draw(lambda seed: Draw(seed, 2 + CERTAIN, costs, winners=1))
+    drawn = [winner.values[0, 0] for winner in winners]
     counts = [drawn.count(value) for value in DISTANCES[:, 0]]
     assert stats.chisquare(counts, 1500 * CHANCES).pvalue > 0.001
 
 
 def test_a_round_takes_each_row_independently_by_squared_distance_and_weight():
     weights = np.array([1, 0.5, 2, 1])
-    data, taken = small_dataset(DISTANCES, weights, parts=2), np.zeros((1500, 4))
-    with data.state() as state:
-        costs = Coverage(state, Euclidean()).plus(np.zeros((1, 1))).costs
-        for seed in range(1500):
-            taken[seed, Draw(seed, 2, costs).run(data).numbers] = 1
+    taken = np.zeros((1500, 4))
+    for row, drawn in zip(taken, draw(lambda seed: Draw(seed, 2, costs), weights), strict=True):
+        row[drawn.numbers] = 1
     np.testing.assert_allclose(
         taken.mean(0), 2 * CHANCES * weights / (CHANCES @ weights), atol=0.04
     )
@@ -47,14 +52,14 @@ def test_a_round_takes_each_row_independently_by_squared_distance_and_weight():
 def test_five_rounds_leave_about_ten_candidates_a_center_weighted_by_their_rows():
     rows = blobs(20_000, 5, 10)
     seeds = seeds_of("k-means||", rows, 40)
-    assert 330 < len(seeds.coverage) < 470
-    nearest = squared_distances(rows, seeds.coverage.points).argmin(1)
-    assert np.array_equal(seeds.weighed[0], np.bincount(nearest))
+    assert 330 < len(seeds.candidates) < 470
+    nearest = squared_distances(rows, seeds.candidates.points).argmin(1)
+    assert np.array_equal(seeds.weighed()[0], np.bincount(nearest))
 
 
 def test_farthest_takes_the_row_farthest_from_those_chosen():
     rows = blobs(500, 3, 4)
-    points = seeds_of("farthest", rows, 7).coverage.points
+    points = seeds_of("farthest", rows, 7).candidates.points
     for count in range(1, 7):
         assert np.array_equal(
             points[count], rows[squared_distances(rows, points[:count]).min(1).argmax()]
@@ -64,13 +69,13 @@ def test_farthest_takes_the_row_farthest_from_those_chosen():
 @pytest.mark.parametrize("method", ["random", "k-means++"])
 def test_chosen_rows_are_distinct_and_have_weight(method):
     rows = np.vstack([np.zeros((5000, 1)), np.arange(1.0, 11)[:, None]])
-    points = seeds_of(method, rows, 6, weights=(rows[:, 0] <= 5) * 1.0).coverage.points
+    points = seeds_of(method, rows, 6, weights=(rows[:, 0] <= 5) * 1.0).candidates.points
     assert sorted(points[:, 0]) == [0, 1, 2, 3, 4, 5]
 
 
 def test_a_random_partition_starts_near_the_overall_mean():
     rows = blobs(40_000, 2, 5)
-    points = seeds_of("random-partition", rows, 4).coverage.points
+    points = seeds_of("random-partition", rows, 4).candidates.points
     assert len(np.unique(points, axis=0)) == 4
     assert (np.abs(points - rows.mean(0)) < 4 * rows.std(0) / 100).all()
 

@@ -1,0 +1,69 @@
+"""The nearest center under a squared Euclidean cost, skipping rows that cannot have changed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dkmeans.assign.assignment import Assignment, CachingBlock, Distance, State
+from dkmeans.assign.nearest import Nearest
+from dkmeans.kernels.centers import Centers, Grouping
+from dkmeans.kernels.pruning import Bounds, Drift, group_centers
+
+
+def squared_gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    gaps = first - second
+    return np.square(gaps, out=gaps).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Pruned(Nearest):
+    measures_every_row = False
+
+    @classmethod
+    def for_iterating(cls, metric: Distance, points: np.ndarray, state: State) -> Self:
+        return cls(metric, Centers(points, group_centers(points)), state)
+
+    def moved_to(self, points: np.ndarray, order: np.ndarray | None = None) -> Self:
+        moved, grouping = super().moved_to(points, order), self.centers.grouping
+        if order is None or grouping is None:
+            return moved
+        return replace(
+            moved, centers=Centers(points, Grouping.of(points, grouping.group_of[order]))
+        )
+
+    @cached_property
+    def _drift(self) -> Drift:
+        assert self.before
+        old = self.before.centers.points
+        gaps = squared_gaps(self.centers.points, old if self.order is None else old[self.order])
+        return Drift(np.sqrt(gaps), self.centers.grouping)
+
+    @contextmanager
+    def assign(self, block: CachingBlock) -> Iterator[Assignment]:
+        assert self.state
+        version, bounds, placeless = block.take(self.state.name) or (None, None, None)
+        moves = None
+        if self.before and version == self.before.version:
+            if self.order is not None:
+                bounds.labels = np.argsort(self.order).astype(np.int32).take(bounds.labels)
+                bounds.odometers = bounds.odometers[self.order]
+            moves = bounds.relabel(block.values, self.centers, self._drift)
+        elif version != self.version:
+            bounds = Bounds.unknown(len(block.values), self.centers)
+            everyone = bounds.relabel(block.values, self.centers, None)
+            moves = None if self.before else everyone
+            placeless = self.metric.placeless(block.values)
+            placeless = placeless if placeless is not None and placeless.any() else None
+        # A row that is equally far from every center goes to the first, whatever rounding says.
+        labels = bounds.labels if placeless is None else np.where(placeless, 0, bounds.labels)
+        yield Assignment(
+            labels,
+            lambda: self.metric.costs_to(block.values, self.centers, labels),
+            lambda: moves or self._moves(block, labels, None),
+            self.centers,
+        )
+        block.keep(self.state.name, (self.version, bounds, placeless))

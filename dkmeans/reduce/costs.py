@@ -1,0 +1,55 @@
+"""Exact weighted sums of each row's cost or distance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.kernels.direct import own_squared_distances
+from dkmeans.kernels.tally import amount, amounts, tally
+from dkmeans.metrics import Metric
+from dkmeans.scan import LabeledBlock, Reduction
+
+RowValues = Callable[[LabeledBlock], np.ndarray]
+"""Gives a number for each row of a block."""
+
+
+def costs(block: LabeledBlock) -> np.ndarray:
+    return block.costs
+
+
+def distances(metric: Metric, block: LabeledBlock) -> np.ndarray:
+    return metric.distances(block.costs)
+
+
+def euclidean_distances(points: np.ndarray, block: LabeledBlock) -> np.ndarray:
+    """To the one of `points` that stands for the row's cluster."""
+    return np.sqrt(own_squared_distances(block.points, points, block.labels))
+
+
+class Cost(Reduction[float]):
+    def chunk(self, block: LabeledBlock) -> np.ndarray:
+        return tally(block.costs, block.weights)
+
+    def finish(self, total: np.ndarray) -> float:
+        return amount(total)
+
+
+class Amounts(NamedTuple):
+    each: np.ndarray
+    total: float
+
+
+@dataclass(frozen=True)
+class ClusterSums(Reduction[Amounts]):
+    """Of any number that is not negative."""
+
+    k: int
+    of: RowValues
+
+    def chunk(self, block: LabeledBlock) -> np.ndarray:
+        return tally(self.of(block), block.weights, block.labels, self.k)
+
+    def finish(self, total: np.ndarray) -> Amounts:
+        return Amounts(amounts(total), amount(total))

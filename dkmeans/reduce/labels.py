@@ -1,0 +1,43 @@
+"""Every row's label: gathered in this process, or written by the workers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkmeans.metrics import Metric
+from dkmeans.scan import LabeledBlock, Reduction
+
+LabelSink = Callable[[int, int, np.ndarray, np.ndarray, Any], None]
+"""Takes (part, first row, clusters, distances, kept columns) on a worker, perhaps twice.
+A skipped row has cluster -1 and distance NaN."""
+
+
+def _unless_skipped(block: LabeledBlock, values: np.ndarray, blank: float) -> np.ndarray:
+    skipped = block.rows.skipped
+    return values.copy() if skipped is None else np.where(skipped, blank, values)
+
+
+class Labels(Reduction[np.ndarray]):
+    """For rows that fit in this process."""
+
+    def chunk(self, block: LabeledBlock) -> list[tuple[int, np.ndarray]]:
+        return [(block.place.number, _unless_skipped(block, block.labels, -1))]
+
+    def finish(self, total: list[tuple[int, np.ndarray]]) -> np.ndarray:
+        return np.concatenate([labels for _, labels in sorted(total, key=lambda part: part[0])])
+
+
+@dataclass(frozen=True)
+class WriteLabels(Reduction[int]):
+    """Gives the number of rows written."""
+
+    sink: LabelSink
+    metric: Metric
+
+    def chunk(self, block: LabeledBlock) -> int:
+        labels = _unless_skipped(block, block.labels, -1)
+        distances = _unless_skipped(block, self.metric.distances(block.costs), np.nan)
+        self.sink(block.place.number, block.place.first_row, labels, distances, block.rows.kept)
+        return len(labels)

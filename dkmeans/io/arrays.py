@@ -4,7 +4,7 @@ import math
 import posixpath
 import tokenize
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +17,10 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column, check_width, unique_names
-from dkmeans.io.listing import is_zarr
-from dkmeans.io.pieces import Chunk, Request
+from dkmeans.io.listing import FileListing, is_zarr
+from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File, is_local, reaching
+from dkmeans.settings import ReadSettings
 
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS = 200
@@ -81,7 +82,8 @@ class _Zarr(_Stored):
 class ArrayReader:
     exact = True
 
-    def __init__(self, files: Sequence[File]) -> None:
+    def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
+        files = listing.files
         self.format = "zarr" if is_zarr(files[0]) else "npy"
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
@@ -100,7 +102,7 @@ class ArrayReader:
         self.named = first.dtype.names is not None
         self.columns = self._describe(first)
 
-    def parts(self, request: Request, rows_each: int) -> Iterator["ArrayPart"]:
+    def parts(self, request: ColumnRequest, rows_each: int) -> Iterator["ArrayPart"]:
         for array in self._arrays:
             step = max(1, rows_each // array.stride) * array.stride
             for start in range(0, array.rows, step):
@@ -139,7 +141,7 @@ class ArrayPart:
     def locate(self, row: int) -> str:
         return f"{self.file.name}, row {self.first_row + row}"
 
-    def chunks(self, request: Request) -> Iterator[Chunk]:
+    def chunks(self, request: ColumnRequest) -> Iterator[Chunk]:
         names = [column.name for column in request.features]
         everything = not self.array.dtype.names and names == list(map(str, range(self.array.width)))
         for values in self.array.slices(self.first_row, self.first_row + self.rows):

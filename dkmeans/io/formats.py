@@ -1,66 +1,61 @@
-"""Which reader a list of files needs. A new format is one entry here."""
+"""Which reader a list of files needs. A new format is one module and one entry in FORMATS."""
 
+import pkgutil
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 from dkmeans.errors import InputError
-from dkmeans.io.listing import Listing, is_zarr
-from dkmeans.io.pieces import Reader
+from dkmeans.io.listing import FileListing
+from dkmeans.io.pieces import FormatReader
 from dkmeans.io.storage import File
 from dkmeans.settings import ReadSettings
 
-_MAGIC = {b"PAR1": "Parquet", b"PARE": "Parquet", b"\x93NUMPY": "NumPy"}
-_SUFFIXES = {
-    "Parquet": re.compile(r"\.(parquet|parq|pq)$", re.I),
-    "NumPy": re.compile(r"\.npy$", re.I),
-    "text": re.compile(r"\.(csv|tsv|txt|dat|data)(\.\w+)?$", re.I),
-}
+_HEAD_BYTES = 4096
 
 
-def open_reader(listing: Listing, settings: ReadSettings) -> Reader:
-    """Readers are imported on demand, since each brings its own part of PyArrow."""
-    kind = _common_format(listing.files)
-    if kind == "Parquet":
-        from dkmeans.io.parquet import ParquetReader
-
-        return ParquetReader(listing.files, listing.delta_columns)
-    if kind == "text":
-        from dkmeans.io.text.reader import TextReader
-
-        return TextReader(listing.files, settings)
-    from dkmeans.io.arrays import ArrayReader
-
-    return ArrayReader(listing.files)
+@dataclass(frozen=True)
+class Format:
+    name: str
+    reader: str
+    """The `FormatReader` class under dkmeans.io, which is called with the listing and the settings.
+    It is imported on demand, since each brings its own libraries."""
+    path: str = ""
+    """A pattern for the end of a file's path."""
+    magic: bytes = b""
+    """A pattern for a file's first bytes, which counts for more than its path."""
 
 
-def _common_format(files: Sequence[File]) -> str:
-    first = _by_content(files[0])
-    for file in files[1:]:
-        if _by_name(file) not in (None, first) and (other := _by_content(file)) != first:
+TEXT = Format("text", "text.reader:TextReader", r"\.(csv|tsv|txt|dat|data)(\.\w+)?")
+FORMATS = (
+    # A header may well begin with PARENT or PAR1, but no control character follows there.
+    Format(
+        "Parquet", "parquet:ParquetReader", r"\.(parquet|parq|pq)", rb"PAR[1E].{0,60}[\0-\x08\x15]"
+    ),
+    Format("NumPy", "arrays:ArrayReader", r"\.npy", rb"\x93NUMPY"),
+    Format("Zarr", "arrays:ArrayReader", r"/(zarr\.json|\.zarray|\.zgroup)"),
+    TEXT,
+)
+
+
+def open_reader(listing: FileListing, settings: ReadSettings) -> FormatReader:
+    first, *others = listing.files
+    found = _by_content(first)
+    for file in others:
+        if _by_path(file) not in (None, found) and (other := _by_content(file)) != found:
             raise InputError(
-                f"The input mixes {first} ({files[0].name}) and {other} ({file.name}). "
+                f"The input mixes {found.name} ({first.name}) and {other.name} ({file.name}). "
                 "Choose one kind with a glob, such as 'folder/*.parquet'."
             )
-    return first
+    return pkgutil.resolve_name(f"dkmeans.io.{found.reader}")(listing, settings)
 
 
-def _by_name(file: File) -> str | None:
-    if is_zarr(file):
-        return "Zarr"
-    return next((kind for kind, suffix in _SUFFIXES.items() if suffix.search(file.name)), None)
+def _by_path(file: File) -> Format | None:
+    names = (file.path, file.name)
+    fitting = (f for f in FORMATS for n in names if f.path and re.search(f"(?i)({f.path})$", n))
+    return next(fitting, None)
 
 
-def _by_content(file: File) -> str:
-    if is_zarr(file):
-        return "Zarr"
-    head = file.head(8)
-    for magic, kind in _MAGIC.items():
-        # A header may well begin with PARENT or PAR1.
-        if head.startswith(magic) and not (head.isascii() and head.decode().isprintable()):
-            return kind if kind == "NumPy" or _by_name(file) != "text" else _confirmed(file)
-    return _by_name(file) or "text"
-
-
-def _confirmed(file: File) -> str:
-    with file.open() as stream:
-        return "Parquet" if stream.read_at(4, file.size - 4) in _MAGIC else "text"
+def _by_content(file: File) -> Format:
+    head = file.head(_HEAD_BYTES)
+    marked = (f for f in FORMATS if f.magic and re.match(f.magic, head, re.S))
+    return next(marked, None) or _by_path(file) or TEXT

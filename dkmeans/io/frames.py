@@ -12,7 +12,7 @@ from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column, choose, unique_names
 from dkmeans.io.memory import float_type, positions
-from dkmeans.io.parquet_types import BadValue, family, lengths_of, number_dtype, plain, to_numbers
+from dkmeans.io.parquet_types import NotNumeric, family, lengths_of, number_dtype, plain, to_numbers
 from dkmeans.settings import ReadSettings
 
 _WORDS_LOOKED_AT = 1000
@@ -88,7 +88,7 @@ class Features:
         for place, width in zip(self.places, self.widths, strict=True):
             try:
                 numbers = to_numbers(arrow.contiguous(table.column(place)), width)
-            except BadValue as bad:
+            except NotNumeric as bad:
                 raise InputError(
                     f"In column {table.column_names[place]!r}, {bad.problem}. Correct it, or drop "
                     "the column."

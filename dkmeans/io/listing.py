@@ -28,7 +28,7 @@ _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass
-class Listing:
+class FileListing:
     """The data files of all inputs, in natural order."""
 
     files: list[File] = field(default_factory=list)
@@ -37,10 +37,10 @@ class Listing:
     """The current columns, if the input is a Delta table."""
 
 
-def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> Listing:
+def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> FileListing:
     if not inputs:
         raise InputError("No input was given. Name a file, a folder or a glob.")
-    listing = Listing()
+    listing = FileListing()
     urls = [os.fspath(url) for url in inputs]
     # A shell expands folder/* to the marker files too.
     for url in [url for url in urls if not _KNOWN_MARKER.search(url)] or urls:
@@ -88,7 +88,7 @@ class _Input:
     fs: fsspec.AbstractFileSystem
     path: str
 
-    def add_to(self, listing: Listing) -> None:
+    def add_to(self, listing: FileListing) -> None:
         try:
             info = self._followed(self.fs.info(self.path))
         except (FileNotFoundError, NotADirectoryError):
@@ -105,7 +105,7 @@ class _Input:
                 f"{self.name} is a stream, which cannot be read twice. Save it to a file first."
             )
 
-    def _add_folder(self, listing: Listing) -> None:
+    def _add_folder(self, listing: FileListing) -> None:
         root = self.path.rstrip("/")
         for marker in _ZARR_MARKERS:
             if self.fs.isfile(path := f"{root}/{marker}"):
@@ -125,7 +125,7 @@ class _Input:
         else:
             self._add_found(listing, root, self.name, found)
 
-    def _add_matches(self, listing: Listing) -> None:
+    def _add_matches(self, listing: FileListing) -> None:
         if not glob.has_magic(self.path):
             raise InputError(f"There is no file or folder {self.name}.{self._nearest()}")
         root, shown = self.path, self.name
@@ -147,7 +147,7 @@ class _Input:
         self._add_found(listing, root, shown, found)
 
     def _add_found(
-        self, listing: Listing, root: str, shown: str, found: dict[str, dict[str, Any]]
+        self, listing: FileListing, root: str, shown: str, found: dict[str, dict[str, Any]]
     ) -> None:
         self._refuse_part_of_a_managed_table(root, found)
         others = []

@@ -13,9 +13,11 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet_pages import opened, read_columns, stream_columns
-from dkmeans.io.pieces import Chunk, Request
+from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File, is_local
+from dkmeans.settings import ReadSettings
 
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 1000, 64
@@ -35,7 +37,8 @@ class ParquetReader:
     exact = True
     named = True
 
-    def __init__(self, files: Sequence[File], delta_columns: Sequence[str] | None = None) -> None:
+    def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
+        files, delta_columns = listing.files, listing.delta_columns
         self.format = "parquet" if delta_columns is None else "delta"
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
@@ -64,7 +67,7 @@ class ParquetReader:
                 column = types.refined(column, family, samples.get(name))
             self.columns.append(replace(column, aside="pandas index") if name in index else column)
 
-    def parts(self, request: Request, rows_each: int) -> Iterator["ParquetPart"]:
+    def parts(self, request: ColumnRequest, rows_each: int) -> Iterator["ParquetPart"]:
         wanted = [column.name for column in (*request.stored_numbers, *request.stored_kept)]
         checked = None
         for footer in self._footers:
@@ -155,7 +158,7 @@ class ParquetPart:
     def locate(self, row: int) -> str:
         return f"{self.file.name}, row {self.first_row + row}"
 
-    def chunks(self, request: Request) -> Iterator[Chunk]:
+    def chunks(self, request: ColumnRequest) -> Iterator[Chunk]:
         numeric, kept = request.stored_numbers, request.stored_kept
         with opened(self.file) as parquet:
             names = Names(unique_names(parquet.schema_arrow.names), self.file.name)
@@ -177,7 +180,7 @@ class ParquetPart:
             if done != self.rows:
                 raise EOFError(f"{done:,} rows where the footer promises {self.rows:,}")
 
-    def _rows_a_chunk(self, parquet: pq.ParquetFile, request: Request) -> int:
+    def _rows_a_chunk(self, parquet: pq.ParquetFile, request: ColumnRequest) -> int:
         row_bytes = request.row_bytes
         if request.kept:
             stored = sum(parquet.metadata.row_group(group).total_byte_size for group in self.groups)
@@ -189,7 +192,7 @@ class ParquetPart:
     def _numbers(self, column: Column, array: pa.Array, first: int) -> np.ndarray:
         try:
             return types.to_numbers(array, column.width)
-        except types.BadValue as bad:
+        except types.NotNumeric as bad:
             raise InputError(
                 f"{self.locate(first + bad.row)}, column {column.name!r}: {bad.problem}. "
                 "Correct it, or leave the column out with --exclude."

@@ -10,7 +10,7 @@ from dkmeans.io import arrow
 from dkmeans.io.columns import Column, check_width
 
 
-class BadValue(Exception):
+class NotNumeric(Exception):
     """Row `row` of an array cannot be a feature; the caller knows the file."""
 
     def __init__(self, row: int, problem: str) -> None:
@@ -129,7 +129,7 @@ def to_numbers(array: pa.Array, width: int | None = None) -> np.ndarray:
     elif arrow.is_text(array.type):
         return _parse(array.cast(pa.string()))
     elif number_dtype(array.type) is None:
-        raise BadValue(0, f"it holds {array.type}, not numbers")
+        raise NotNumeric(0, f"it holds {array.type}, not numbers")
     return arrow.to_numpy(array)
 
 
@@ -142,11 +142,11 @@ def lengths_of(vectors: pa.Array) -> np.ndarray:
 
 def _to_matrix(vectors: pa.Array, width: int) -> np.ndarray:
     if not is_list(vectors.type):
-        raise BadValue(0, f"it holds {vectors.type}, not vectors")
+        raise NotNumeric(0, f"it holds {vectors.type}, not vectors")
     valid, lengths = arrow.is_valid(vectors), lengths_of(vectors)
     if len(wrong := np.flatnonzero(valid & (lengths != width))):
         row = int(wrong[0])
-        raise BadValue(row, f"the vector has {lengths[row]:.0f} values where others have {width}")
+        raise NotNumeric(row, f"the vector has {lengths[row]:.0f} values where others have {width}")
     values = to_numbers(vectors.flatten()).reshape(-1, width)
     if not vectors.null_count:
         return values
@@ -160,5 +160,5 @@ def _parse(cells: pa.Array) -> np.ndarray:
 
     values, strays = Spelling(".").parse(cells)
     if len(strays):
-        raise BadValue(int(strays[0]), f"{cells[int(strays[0])].as_py()[:60]!r} is not a number")
+        raise NotNumeric(int(strays[0]), f"{cells[int(strays[0])].as_py()[:60]!r} is not a number")
     return values

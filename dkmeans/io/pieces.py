@@ -37,7 +37,7 @@ class Chunk:
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRequest:
     """The columns that are wanted of every file."""
 
     features: tuple[Column, ...]
@@ -52,7 +52,7 @@ class Request:
     @classmethod
     def of(
         cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str], scratch: str | None
-    ) -> Request:
+    ) -> ColumnRequest:
         def bare(column: Column) -> Column:
             return replace(column, sample=None, remark="")
 
@@ -133,7 +133,7 @@ class Part(Protocol):
     def rows(self) -> int:
         """How many there are; an estimate unless the reader is `exact`."""
 
-    def chunks(self, request: Request) -> Iterator[Chunk]: ...
+    def chunks(self, request: ColumnRequest) -> Iterator[Chunk]: ...
 
     def count(self) -> int:
         """The exact number of rows, even if that takes reading them."""
@@ -141,7 +141,7 @@ class Part(Protocol):
     def locate(self, row: int) -> str: ...
 
 
-class Reader(Protocol):
+class FormatReader(Protocol):
     """One file format, opened on a list of files."""
 
     format: str
@@ -153,7 +153,7 @@ class Reader(Protocol):
     dialect: dict[str, object]
     notices: list[Notice]
 
-    def parts(self, request: Request, rows_each: int) -> Iterable[Part]:
+    def parts(self, request: ColumnRequest, rows_each: int) -> Iterable[Part]:
         """Cut the files into parts of about `rows_each` rows, as far as the format allows."""
 
 
@@ -162,7 +162,7 @@ class FilePiece:
     """One part of a large file, or several small files."""
 
     parts: tuple[Part, ...]
-    request: Request
+    request: ColumnRequest
 
     @property
     def rows(self) -> int:
@@ -209,11 +209,11 @@ class FilePiece:
         return most if self.rows <= most else -(-self.rows // -(-self.rows // usual))
 
 
-def _rows_a_batch(request: Request) -> int:
+def _rows_a_batch(request: ColumnRequest) -> int:
     return max(1, min(BATCH_BYTES // request.row_bytes, BATCH_ROWS))
 
 
-def plan_pieces(reader: Reader, request: Request) -> list[FilePiece]:
+def plan_pieces(reader: FormatReader, request: ColumnRequest) -> list[FilePiece]:
     """Aim at one batch a piece, but at several pieces for anything above a few megabytes."""
     least = max(1, _LEAST_PIECE_BYTES // request.row_bytes)
     rows_each = min(max(-(-reader.rows // _PIECES_WANTED), least), _rows_a_batch(request))
@@ -229,7 +229,7 @@ def plan_pieces(reader: Reader, request: Request) -> list[FilePiece]:
 
 
 class _BatchBuilder:
-    def __init__(self, request: Request, capacity: int) -> None:
+    def __init__(self, request: ColumnRequest, capacity: int) -> None:
         self.rows = 0
         self._request = request
         self._values = np.empty((capacity, request.width), request.dtype)

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from dkmeans.io.columns import Column, choose
 from dkmeans.io.formats import open_reader
-from dkmeans.io.listing import Listing, list_files, some
-from dkmeans.io.pieces import FilePiece, Reader, Request, plan_pieces
+from dkmeans.io.listing import FileListing, list_files, some
+from dkmeans.io.pieces import ColumnRequest, FilePiece, FormatReader, plan_pieces
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Source
 
@@ -53,8 +53,8 @@ class Table:
 
     def __init__(
         self,
-        listing: Listing,
-        reader: Reader,
+        listing: FileListing,
+        reader: FormatReader,
         settings: ReadSettings,
         expect: Sequence[str] | None,
         expect_named: bool,
@@ -72,7 +72,9 @@ class Table:
             expect=expect,
             expect_named=expect_named,
         )
-        self._request = Request.of(choice, (key.name for key in keys), settings.na_values, scratch)
+        self._request = ColumnRequest.of(
+            choice, (key.name for key in keys), settings.na_values, scratch
+        )
         self._pieces = plan_pieces(reader, self._request)
         own_names = [name for column in choice.features for name in column.feature_names]
         self.columns = own_names if expect is None else list(expect)
@@ -161,7 +163,7 @@ def _gather(piece: FilePiece) -> np.ndarray:
     return blocks[0] if len(blocks) == 1 else np.concatenate([nothing, *blocks])
 
 
-def _partition_columns(listing: Listing, reader: Reader) -> list[Column]:
+def _partition_columns(listing: FileListing, reader: FormatReader) -> list[Column]:
     """The keys in folder names. A column of that name inside the files comes first."""
     stored = {column.name for column in reader.columns}
     keys = dict.fromkeys(key for file in listing.files for key in file.partition)

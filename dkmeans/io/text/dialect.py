@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dkmeans.io.text.numbers import is_number
-from dkmeans.io.text.records import SPACES, BadText, Block, Grammar
+from dkmeans.io.text.records import SPACES, BadText, Grammar, TextBlock
 from dkmeans.io.text.stream import Packing
 
 USUAL_COMMENTS = (b"#", b"//")
@@ -48,7 +48,7 @@ class Dialect:
             return self._passes_for_a_row(record)
         return not self.grammar.is_comment(record)
 
-    def rows(self, block: Block) -> Iterator[tuple[int, bytes]]:
+    def rows(self, block: TextBlock) -> Iterator[tuple[int, bytes]]:
         """Yield the offset in the file and the text of each record that is a row."""
         for offset, record in self.grammar.records(block.data):
             if self.is_row(record):

@@ -12,7 +12,7 @@ _WHOLE = re.compile(r"[0-9]{1,9}")
 
 
 @dataclass
-class Top:
+class Preamble:
     """What lies above the rows."""
 
     start: int
@@ -22,7 +22,7 @@ class Top:
     doubts: list[str] = field(default_factory=list)
 
 
-def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Top:
+def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Preamble:
     """`header` is the user's word on it. `pinned` says that they chose the first line too."""
     lines = split.lines
     first_row = next((p for p, line in enumerate(lines) if _is_data(line, split)), len(lines))
@@ -52,7 +52,7 @@ def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Top
         top.doubts += doubts
         return top
     place = lines.index(found)
-    top = Top(found.end, found, _names(found, split), lines[:place], doubts)
+    top = Preamble(found.end, found, _names(found, split), lines[:place], doubts)
     for line in lines[place + 1 : first_row]:
         if not _is_subtitle(line, split):
             break
@@ -191,7 +191,7 @@ def _is_subtitle(line: Line, split: Split) -> bool:
     return fits and not numbers and (words > 1 or (words == 1 and bracketed))
 
 
-def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:
+def _commented_header(head: Head, split: Split, certain: bool) -> Preamble | None:
     """numpy.savetxt puts a comment mark before the names."""
     if not split.comments or len(split.lines[0].cells) != split.width:
         return None
@@ -206,11 +206,11 @@ def _commented_header(head: Head, split: Split, certain: bool) -> Top | None:
         prose = spaced and (split.width == 1 or b", " in record)
         if certain or not (prose or any(cell.endswith((":", ".")) for cell in line.cells)):
             names = [line.cells[0] or ("#" if text.startswith(b"#") else ""), *line.cells[1:]]
-            return Top(comment.end, line, names)
+            return Preamble(comment.end, line, names)
     return None
 
 
-def _without_header(split: Split, above: list[Line], header: bool | None) -> Top:
+def _without_header(split: Split, above: list[Line], header: bool | None) -> Preamble:
     """Lines of words that do not fit the table are titles. Anything else is a row."""
     titles = []
     for line in above[: len(split.lines) - 1]:
@@ -222,7 +222,7 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Top
     if titles and header is None and not split.lines[len(titles)].after_gap:
         last = titles[-1]
         if split.sep == SPACES and len(names := re.split(r"\s{2,}|\t", _text(last))) == split.width:
-            return Top(last.end, last, names, titles[:-1])
+            return Preamble(last.end, last, names, titles[:-1])
         prose = b", " in last.record and b", " not in split.lines[-1].record
         if last.filled > 1 and not prose and split.sep != SPACES:
             raise BadText(
@@ -230,7 +230,7 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Top
                 f" has {last.filled} fields, but the rows below it have {split.width}: "
                 f"{_shown(last)}. Correct it, or pass over it with --skip-rows.",
             )
-    return Top(titles[-1].end if titles else split.lines[0].offset, titles=titles)
+    return Preamble(titles[-1].end if titles else split.lines[0].offset, titles=titles)
 
 
 def _names(line: Line, split: Split) -> list[str]:

@@ -17,7 +17,7 @@ from dkmeans.io import arrow
 from dkmeans.io.columns import Column
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambiguity, is_number
-from dkmeans.io.text.records import SPACES, BadText, Block, has_line_starting, squeeze
+from dkmeans.io.text.records import SPACES, BadText, TextBlock, has_line_starting, squeeze
 
 _WIDE = 1000
 
@@ -51,7 +51,7 @@ class BlockParser:
         filler = re.escape(dialect.grammar.separators + b' \t"\x1a')
         self._blank_row = re.compile(rb"[\r\n][%b]++[\r\n]" % filler)
 
-    def parse(self, block: Block) -> Parsed:
+    def parse(self, block: TextBlock) -> Parsed:
         grammar, data = self._dialect.grammar, block.data
         if b'"' not in data and grammar.has_comment(data):
             data = grammar.without_comments(data)
@@ -86,7 +86,7 @@ class BlockParser:
                 return False
         return True
 
-    def _rewritten(self, block: Block) -> bytes:
+    def _rewritten(self, block: TextBlock) -> bytes:
         """The block with rows only, each of the right width and with regular quotes."""
         dialect, sep = self._dialect, self._sep.encode()
         runs = dialect.grammar.sep == SPACES

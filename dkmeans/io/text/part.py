@@ -7,13 +7,13 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.columns import Names
-from dkmeans.io.pieces import Chunk, Request
+from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
 from dkmeans.io.text.boundary import record_start_after
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.numbers import Spelling
 from dkmeans.io.text.parse import BlockParser, Parsed
-from dkmeans.io.text.records import BadText, Block
+from dkmeans.io.text.records import BadText, TextBlock
 from dkmeans.io.text.sniff import Example, naming_the_line, place_of, sniff
 from dkmeans.io.text.stream import open_text
 from dkmeans.settings import ReadSettings
@@ -65,7 +65,7 @@ class TextPart:
     shares: int = 1
     rows: int = 0
 
-    def chunks(self, request: Request) -> Iterator[Chunk]:
+    def chunks(self, request: ColumnRequest) -> Iterator[Chunk]:
         dialect, layout = self._dialect(), self.layout
         if not dialect.width:
             return
@@ -106,7 +106,7 @@ class TextPart:
                 return place_of(self.file, dialect.packing, offset)
         return self.file.name
 
-    def blocks(self, dialect: Dialect) -> Iterator[Block]:
+    def blocks(self, dialect: Dialect) -> Iterator[TextBlock]:
         start, stop = dialect.start, None
         if dialect.packing.seekable and dialect.width:
             share = self.file.size // self.shares
@@ -123,13 +123,13 @@ class TextPart:
     def _dialect(self) -> Dialect:
         return self.known or sniff(self.file, self.layout.settings, self.layout.example).dialect
 
-    def _watched(self, dialect: Dialect, request: Request) -> dict[int, str]:
+    def _watched(self, dialect: Dialect, request: ColumnRequest) -> dict[int, str]:
         names = dialect.names or tuple(map(str, range(dialect.width)))
         presumed = set(self.layout.presumed_empty) - {c.name for c in request.stored_numbers}
         return {place: name for place, name in enumerate(names) if name in presumed}
 
     def _check_still_empty(
-        self, watched: dict[int, str], parsed: Parsed, block: Block, dialect: Dialect
+        self, watched: dict[int, str], parsed: Parsed, block: TextBlock, dialect: Dialect
     ) -> None:
         for place, name in watched.items():
             values, _ = self.layout.spelling_of(dialect).parse(parsed.texts[place])

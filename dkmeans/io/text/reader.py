@@ -13,14 +13,15 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Names, check_width
-from dkmeans.io.pieces import Request
+from dkmeans.io.listing import FileListing
+from dkmeans.io.pieces import ColumnRequest
 from dkmeans.io.storage import File, is_local
 from dkmeans.io.text import part
 from dkmeans.io.text.dialect import SEPARATOR_NAMES, Dialect
 from dkmeans.io.text.numbers import Spelling
 from dkmeans.io.text.parse import BlockParser
 from dkmeans.io.text.part import Layout, TextPart
-from dkmeans.io.text.records import LINE_END, BadText, Block
+from dkmeans.io.text.records import LINE_END, BadText, TextBlock
 from dkmeans.io.text.sniff import Example, Sniffed, naming_the_line, sniff
 from dkmeans.io.text.stream import open_text
 from dkmeans.io.text.survey import survey
@@ -42,12 +43,12 @@ class TextReader:
     format = "text"
     exact = False
 
-    def __init__(self, files: Sequence[File], settings: ReadSettings) -> None:
+    def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
         self._settings = settings
         self._dialects: dict[str, Dialect] = {}
         self._samples: dict[str, list[pa.Array]] = {}
         self.notices: list[Notice] = []
-        self._files, first = self._from_the_first_row(files)
+        self._files, first = self._from_the_first_row(listing.files)
         leader, dialect = self._files[0], first.dialect
         check_width(dialect.width, leader.name)
         self.named = dialect.names is not None
@@ -65,7 +66,7 @@ class TextReader:
         self.dialect = self._described(dialect, first.head)
         self.notices.insert(0, Notice(f"Read as {self._in_words()}."))
 
-    def parts(self, request: Request, rows_each: int) -> Iterator[TextPart]:
+    def parts(self, request: ColumnRequest, rows_each: int) -> Iterator[TextPart]:
         wanted = [column.name for column in (*request.stored_numbers, *request.stored_kept)]
         for file in self._files:
             known, rows = self._dialects.get(file.url), self._rows_in(file)
@@ -138,18 +139,18 @@ class TextReader:
         if not end:
             end, regular = dialect.grammar.last_end(body)
         with naming_the_line(file, dialect.packing):
-            self._add(file, dialect, Block(dialect.start, body[:end], regular))
+            self._add(file, dialect, TextBlock(dialect.start, body[:end], regular))
             if not end:  # No record closes, and reading says why.
                 next(TextPart(file, self._layout, dialect).blocks(dialect), None)
         for window in later:
             end, regular = dialect.grammar.last_end(window)
             try:
                 if end:
-                    self._add(file, dialect, Block(0, window[:end], regular))
+                    self._add(file, dialect, TextBlock(0, window[:end], regular))
             except BadText:
                 continue  # It may begin inside a quoted field. A real fault shows when it is read.
 
-    def _add(self, file: File, dialect: Dialect, block: Block) -> None:
+    def _add(self, file: File, dialect: Dialect, block: TextBlock) -> None:
         places = range(dialect.width)
         parsed = BlockParser(dialect, self._layout.spelling, {}, places).parse(block)
         first = self._layout.example.dialect

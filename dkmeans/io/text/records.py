@@ -32,7 +32,7 @@ class BadText(Exception):
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """Whole records."""
 
     offset: int
@@ -75,7 +75,7 @@ class Grammar:
             for opening, quoted, rest in self._field.findall(self.separators[:1] + record)
         ]
 
-    def blocks(self, read: Read, offset: int, stop: int | None, size: int) -> Iterator[Block]:
+    def blocks(self, read: Read, offset: int, stop: int | None, size: int) -> Iterator[TextBlock]:
         """Cut what `read` gives into blocks. `offset` and `stop` must be starts of records."""
         rest = b""
         while True:
@@ -86,7 +86,7 @@ class Grammar:
             if end > MAX_LINE_BYTES and not LINE_END.search(data, 0, MAX_LINE_BYTES + 1):
                 raise too_long(offset)
             if end and (fresh or len(data) > 1):
-                yield Block(offset, data[:end], regular)
+                yield TextBlock(offset, data[:end], regular)
             offset, rest = offset + end, data[end:]
             if rest and not fresh:
                 raise _unclosed(offset)

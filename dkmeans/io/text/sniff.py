@@ -11,7 +11,7 @@ from dkmeans.events import Notice
 from dkmeans.io.columns import MAX_COLUMNS, check_width, unique_names
 from dkmeans.io.storage import File
 from dkmeans.io.text.dialect import SEPARATOR_NAMES, USUAL_COMMENTS, Dialect
-from dkmeans.io.text.header import Top, read_top
+from dkmeans.io.text.header import Preamble, read_top
 from dkmeans.io.text.lines import WORD, Head, Split, best_split
 from dkmeans.io.text.numbers import Spelling, is_number
 from dkmeans.io.text.records import (
@@ -217,7 +217,7 @@ def _check_single_column(split: Split, settings: ReadSettings) -> None:
             )
 
 
-def _dialect(head: Head, split: Split, top: Top, settings: ReadSettings) -> Dialect:
+def _dialect(head: Head, split: Split, top: Preamble, settings: ReadSettings) -> Dialect:
     # Where the first column holds text, a line that starts with # may well be a row.
     certain = settings.comment is not None or (0 in split.numeric and bool(head.comments))
     used = max((row.filled for row in split.rows), default=split.width)

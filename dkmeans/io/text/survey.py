@@ -23,7 +23,7 @@ _ID_SAMPLE = 1000
 
 
 @dataclass(frozen=True)
-class Survey:
+class ColumnSurvey:
     columns: list[Column]
     spelling: Spelling
     notices: list[Notice]
@@ -31,7 +31,7 @@ class Survey:
 
 def survey(
     samples: Mapping[str, Sequence[pa.Array]], spelling: Spelling, sep: str, where: str
-) -> Survey:
+) -> ColumnSurvey:
     """All columns are judged in one long array, so that a wide table needs few calls."""
     names = list(samples)
     ends = np.cumsum([0, *(sum(map(len, arrays)) for arrays in samples.values())])
@@ -74,7 +74,7 @@ def survey(
         own = slice(ends[place], ends[place] + min(len(samples[column.name][0]), _ID_SAMPLE))
         if not column.aside and whole[own].all():
             columns[place] = replace(column, sample=values[own].copy())
-    return Survey(columns, spelling, notices)
+    return ColumnSurvey(columns, spelling, notices)
 
 
 def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> Column:

@@ -29,14 +29,14 @@ def in_lockstep(
     return [result for group in groups for result in _together(data, group, on_pass)]
 
 
-def _together(data: Dataset, loops: Sequence[Callable[[], T]], on_pass: Callable) -> list[T]:
+def _together(shared: Dataset, loops: Sequence[Callable[[], T]], on_pass: Callable) -> list[T]:
     # Each loop sends a scan with a future for its results, or None when it has ended.
     requests: SimpleQueue[tuple[Scan, Future] | None] = SimpleQueue()
     abandoned: Future = Future()
 
-    def ask(rows: Dataset, scans: Sequence[Scan], stage: Stage | None = None) -> list[Any]:
-        if rows is not data:
-            return run_scans(rows, scans, stage)
+    def ask(data: Dataset, scans: Sequence[Scan], stage: Stage | None = None) -> list[Any]:
+        if data is not shared:
+            return run_scans(data, scans, stage)
         answer: Future = Future()
         requests.put((scans[0], answer))
         wait([answer, abandoned], return_when=FIRST_COMPLETED)
@@ -55,7 +55,7 @@ def _together(data: Dataset, loops: Sequence[Callable[[], T]], on_pass: Callable
         while waiting := [request for _ in range(going) if (request := requests.get())]:
             on_pass()
             scans, answers = zip(*waiting, strict=True)
-            for answer, results in zip(answers, run_scans(data, scans), strict=True):
+            for answer, results in zip(answers, run_scans(shared, scans), strict=True):
                 answer.set_result(results)
             going = len(waiting)
     finally:

@@ -9,6 +9,9 @@ import numpy as np
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.pruning import Moves
 
+NOTHING_KEPT: Any = None, None, None
+"""Stands for a version and two arrays, before a block's first pass or after a worker is lost."""
+
 
 @dataclass(frozen=True)
 class Assignment:

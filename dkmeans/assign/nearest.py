@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dkmeans.assign.assignment import Assignment, CachingBlock, Distance, State
+from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock, Distance, State
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.pruning import Moves
 
@@ -51,7 +51,7 @@ class Nearest:
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
         assert self.state
-        version, labels, costs = block.take(self.state.name) or (None, None, None)
+        version, labels, costs = block.take(self.state.name) or NOTHING_KEPT
         old = labels if self.before and version == self.before.version else None
         if version != self.version:
             labels, costs = self.label(block.values)

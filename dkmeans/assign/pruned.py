@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dkmeans.assign.assignment import Assignment, CachingBlock, Distance, State
+from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock, Distance, State
 from dkmeans.assign.nearest import Nearest
 from dkmeans.kernels.centers import Centers, Grouping
 from dkmeans.kernels.pruning import Bounds, Drift, group_centers
@@ -45,7 +45,7 @@ class Pruned(Nearest):
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
         assert self.state
-        version, bounds, placeless = block.take(self.state.name) or (None, None, None)
+        version, bounds, placeless = block.take(self.state.name) or NOTHING_KEPT
         moves = None
         if self.before and version == self.before.version:
             if self.order is not None:

@@ -26,7 +26,7 @@ class Iteration:
     def __init__(self, number: int, before: Clustering, after: Clustering, limits: Limits) -> None:
         self.number, self.before, self.after, self.limits = number, before, after, limits
         self.problem, self.gain = after.problem, before.cost - after.cost
-        self.still = squared_gaps(before.centers, after.centers).sum() <= limits.min_shift
+        self.still = float(squared_gaps(before.centers, after.centers).sum()) <= limits.min_shift
         self.all_occupied = not after.empty.any()
         # Starting centers need not be real rows, so their cost is no yardstick for medoids.
         self.comparable = number > 1 or not CENTER_RULES[self.problem.center].real_rows
@@ -52,7 +52,8 @@ def _gain_is_small(step: Iteration) -> bool:
 
 def _restarts_gain_nothing(step: Iteration) -> bool:
     """The rows then differ only by rounding."""
-    return step.comparable and step.gain <= 0 and (step.before.empty.any() or not step.all_occupied)
+    restarted = bool(step.before.empty.any()) or not step.all_occupied
+    return step.comparable and step.gain <= 0 and restarted
 
 
 STOP_RULES: list[tuple[str, Callable[[Iteration], bool]]] = [

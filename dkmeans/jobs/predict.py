@@ -18,7 +18,7 @@ from dkmeans.model import Model
 from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.labels import LabelSink, WriteLabels
 from dkmeans.reduce.sums import Sizes
-from dkmeans.scan import scan
+from dkmeans.scan import Reduction, scan
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
 
@@ -81,7 +81,7 @@ def predict(
         survey = data.survey
         report_gaps(source, survey, labeler.missing)
         write = [WriteLabels(write_labels, model.metric)] if write_labels else []
-        reductions = [*write, Sizes(len(model.centers)), Cost()]
+        reductions: list[Reduction] = [*write, Sizes(len(model.centers)), Cost()]
         *_, sizes, cost = scan(data, Labeler, reductions, stage="write")
         return {
             "n_rows": survey.n_rows - survey.n_skipped,

@@ -22,7 +22,8 @@ def test_the_published_elbow_is_found(shared_data, name, scale):
 
 
 def test_a_chance_bend_among_a_handful_of_rows_is_not_suggested(shared_data):
-    assert sweep(shared_data / "examples" / "height_weight.csv", range(1, 7)).suggested_k == 3
+    with pytest.warns(UserWarning, match="swamps"):
+        assert sweep(shared_data / "examples" / "height_weight.csv", range(1, 7)).suggested_k == 3
 
 
 def test_a_bend_that_is_spread_over_two_values_of_k_is_seen():

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from dkmeans.errors import InputError, suggestion
+from dkmeans.estimator import pickles
 from dkmeans.estimator.arguments import Arguments
 from dkmeans.estimator.inputs import as_input
 from dkmeans.estimator.kmeans import KMeans
@@ -51,6 +52,12 @@ class Sweep:
         from dkmeans.report.page import sweep_report
 
         Location.of(path, storage_options).write(sweep_report(self.summary))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.stored(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickles.restored(state))
 
     def _repr_html_(self) -> str:
         return notebook.sweep_html(self.summary)

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from dkmeans.describe.sample import Sample
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
+from dkmeans.estimator import pickles
 from dkmeans.estimator.arguments import Arguments, estimator_arguments
 from dkmeans.estimator.inputs import Input, as_input
 from dkmeans.estimator.notices import forward_notices
@@ -322,9 +323,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """Lazy labels hold on to all of the rows, so a pickle leaves them out."""
-        state = super().__getstate__()
-        return {name: value for name, value in state.items() if not hasattr(value, "dask")}
+        return pickles.stored(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        KMeans.__init__(self)  # An argument that is newer than the pickle gets its default.
+        vars(self).update(pickles.restored(state))
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         if not hasattr(self, "summary_"):

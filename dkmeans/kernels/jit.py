@@ -1,19 +1,17 @@
 """The one place where Numba's options are chosen, and where its compiling is observed."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
-_SOURCES = hashlib.sha256(
-    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:10]
+from dkmeans.kernels.cache import compiled, source_digest
 
 NO_WEIGHTS = np.empty(0)
 NO_WEIGHTS.flags.writeable = False
@@ -24,12 +22,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     There is no fast-math: every float64 operation happens as written, on every CPU.
     """
-    # Numba's cache notices changes in the function's own file only, and outlives an upgrade.
-    function.__qualname__ += f"_{_SOURCES}"
-    try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return numba.njit(function, nogil=True, error_model="numpy")
+    jit = partial(numba.njit, nogil=True, error_model="numpy")
+    dispatcher, twins = jit(function), {}
+    source = source_digest(function.__module__)  # Now, as an upgrade may replace the files later.
+
+    def compile_for(signature: Any) -> Any:
+        with global_compiler_lock:
+            if signature not in twins:
+                twins[signature] = compiled(function, source, signature, jit)
+                dispatcher.add_overload(twins[signature].overloads[signature])
+            return dispatcher.overloads[signature].entry_point
+
+    dispatcher.compile = compile_for
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from dkmeans.kernels.cache import target
 
 F32, F64, I32, I64 = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 Value = Any
@@ -19,15 +21,12 @@ Value = Any
 
 def _register_shape() -> tuple[int, int]:
     """The float32 lanes in a register, and how many vectors of rows fit beside their sums."""
-    target = vars(config)  # Numba sets these from NUMBA_CPU_NAME and its like.
-    if (features := target["CPU_FEATURES"]) is None:
-        features = binding.get_host_cpu_features().flatten() if target["ENABLE_AVX"] else ""
-    enabled = features.split(",")
-    if "+avx512f" in enabled:
+    enabled = target()[1]
+    if "avx512f" in enabled:
         return 16, 4
-    if "+avx" in enabled:
+    if "avx" in enabled:
         return 8, 2
-    return (4, 4) if "+neon" in enabled else (4, 2)
+    return (4, 4) if "neon" in enabled else (4, 2)
 
 
 LANES, VECTORS = _register_shape()

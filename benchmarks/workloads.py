@@ -23,6 +23,8 @@ class Workload:
         if self.file:
             skip = 1 if self.name == "letter" else 0
             return np.loadtxt(SHARED / self.file, skiprows=skip)[:, : self.width].copy()
+        if self.name == "words384":
+            return word_embeddings()[:n_rows]
         if self.name == "noise":
             return rng.random((n_rows, self.width), dtype=self.dtype)
         count, depth = max(4, self.k // 2), min(self.width, 32)
@@ -50,6 +52,16 @@ class Workload:
         return folder
 
 
+def word_embeddings():
+    """The word table of a multilingual sentence model. The first call downloads 470 MB."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    model = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+    with safe_open(hf_hub_download(model, "model.safetensors"), "numpy") as tensors:
+        return tensors.get_tensor("embeddings.word_embeddings.weight")
+
+
 WORKLOADS = {
     workload.name: workload
     for workload in (
@@ -58,6 +70,7 @@ WORKLOADS = {
         Workload("manyk", 1_000_000, 16, 1024, "float32"),
         Workload("embed", 200_000, 384, 256, "float32"),
         Workload("noise", 1_000_000, 32, 128, "float32"),
+        Workload("words384", 250_037, 384, 1024, "float32"),
         Workload("skin", 245_057, 3, 25, file="objective/Skin_NonSkin.txt"),
         Workload("letter", 20_000, 16, 100, file="objective/letter.txt"),
     )

@@ -1,9 +1,7 @@
-"""A fitted model: labels rows, and is stored as plain JSON. It needs no cluster."""
+"""A fitted model, which labels rows and needs no cluster."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +11,6 @@ from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import BUILT_IN, DistanceFunction, Metric, metric_named
 from dkmeans.settings import FitSettings
 from dkmeans.space import Space, filled
-from dkmeans.version import __version__
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -76,89 +71,6 @@ class Model:
         return out
 
     def to_json(self) -> str:
-        fill = self.space.fill
-        fields = {
-            "format": "dkmeans model",
-            "format_version": FORMAT_VERSION,
-            "written_by": __version__,
-            "columns": self.columns,
-            "named": self.named,
-            "metric": self.metric_name,
-            "scaling": {
-                "method": self.settings.scale,
-                "offsets": self.space.offsets.tolist(),
-                "factors": self.space.factors.tolist(),
-            },
-            "fill": None if fill is None else fill.tolist(),
-            "column_means": self.column_means.tolist(),
-            "settings": self.settings.model_dump(),
-            "inertia": self.inertia,
-            "sizes": self.sizes.tolist(),
-            "counts": self.counts.tolist(),
-            "centers": self.centers.tolist(),
-        }
-        if self.resultants is not None:
-            fields["resultants"] = self.resultants.tolist()
-        lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
-        return "{\n" + ",\n".join(lines) + "\n}\n"
+        from dkmeans.model_file import to_json
 
-    @classmethod
-    def from_json(
-        cls, text: str | bytes, where: str, function: DistanceFunction | None = None
-    ) -> "Model":
-        try:
-            fields = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
-            version = fields["format_version"]
-            if not isinstance(version, int) or version < 1:
-                raise ValueError(f"its format version is {version!r}")
-            if version <= FORMAT_VERSION:
-                return cls._from_fields(fields, function)
-        except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-            raise InputError(
-                f"{where} is damaged or is not a dkmeans model: {cause}. "
-                "Use the model.json that a fit wrote, or fit again."
-            ) from None
-        raise InputError(
-            f"{where} has format version {version}, and this dkmeans ({__version__}) reads up to "
-            f"{FORMAT_VERSION}. Upgrade dkmeans."
-        )
-
-    @classmethod
-    def _from_fields(cls, fields: dict[str, Any], function: DistanceFunction | None) -> "Model":
-        settings = FitSettings.checked({**fields["settings"], "metric": fields["metric"]})
-        columns = fields["columns"]
-        if not (isinstance(columns, list) and columns and all(type(c) is str for c in columns)):
-            raise ValueError("'columns' is not a list of names")
-        k, width = settings.k, len(columns)
-        space = Space(
-            _numbers(fields["scaling"], "offsets", (width,)),
-            _numbers(fields["scaling"], "factors", (width,), lowest=0),
-            None if fields["fill"] is None else _numbers(fields, "fill", (width,)),
-        )
-        return cls(
-            centers=_numbers(fields, "centers", (k, width)),
-            columns=tuple(columns),
-            named=bool(fields["named"]),
-            space=space,
-            settings=settings,
-            column_means=_numbers(fields, "column_means", (width,)),
-            sizes=_numbers(fields, "sizes", (k,), lowest=0).astype(np.int64),
-            counts=_numbers(fields, "counts", (k,), lowest=0),
-            inertia=float(_numbers(fields, "inertia", (), lowest=0)),
-            function=function,
-            resultants=_numbers(fields, "resultants", (k,)) if "resultants" in fields else None,
-        )
-
-
-def _numbers(
-    fields: dict[str, Any], key: str, shape: tuple[int, ...], lowest: float = -np.inf
-) -> np.ndarray:
-    try:
-        numbers = np.array(fields[key], np.float64)
-    except (ValueError, TypeError):
-        numbers = np.array(np.nan)
-    if numbers.shape != shape or not (np.isfinite(numbers) & (numbers >= lowest)).all():
-        size = " by ".join(map(str, shape)) or "1"
-        raise ValueError(f"{key!r} does not hold {size} valid numbers")
-    return numbers
+        return to_json(self)

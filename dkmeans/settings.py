@@ -15,6 +15,12 @@ SEEDING_METHODS = ("k-means||", "k-means++", "farthest", "random", "random-parti
 
 Missing = Literal["skip", "error", "mean"]
 EVERY_COMMAND = ("fit", "predict", "sweep", "inspect")
+FIRST_SETTINGS = frozenset(
+    """columns exclude weight keep sep decimal encoding header comment skip_rows na_values k missing
+    scale metric p column_weights center init refine oversampling_factor n_init patience max_iter
+    tol seed sample time_limit outliers covariances show labels labels_format report""".split()  # noqa: SIM905
+)
+"""Those that the first release stored in models and checkpoints. This list never grows."""
 
 
 class Group(StrEnum):
@@ -70,6 +76,11 @@ class Settings(BaseModel):
             raise InputError(f"{name} is required.")
         need = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         raise InputError(f"{name} is {values.get(field)!r}, but {need}.")
+
+    def stored(self) -> dict[str, Any]:
+        """As plain JSON. A later setting at its default is left out, so that releases agree."""
+        chosen = FIRST_SETTINGS | self.model_dump(exclude_defaults=True).keys()
+        return self.model_dump(mode="json", include=set(chosen))
 
 
 class ReadSettings(Settings):

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,9 +54,47 @@ def test_what_is_no_model_is_refused(file, text):
 
 
 def test_a_newer_format_asks_for_an_upgrade(file):
-    file.write_text('{"format_version": 2}')
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    file.write_text('{"format_version": 3}')
+    with pytest.raises(InputError, match=r"newer release.*format version 3.*Upgrade"):
         load(file)
+
+
+def rewrite(file, settings=(), **fields):
+    stored = json.loads(file.read_text()) | fields
+    file.write_text(json.dumps(stored | {"settings": stored["settings"] | dict(settings)}))
+
+
+@pytest.mark.parametrize(
+    "news",
+    [
+        {"settings": {"momentum": 3}, "notes": []},
+        {"settings": {"center": "x"}, "written_by": "9.0"},
+    ],
+)
+def test_news_that_cannot_change_a_label_is_passed_over(file, news):
+    labels = load(file).predict(ROWS)
+    rewrite(file, **news)
+    assert (load(file).predict(ROWS) == labels).all()
+
+
+@pytest.mark.parametrize(
+    "news",
+    [
+        {"format_version": 2, "requires": ["rotation"]},
+        {"settings": {"missing": "median"}, "written_by": "9.0"},
+        {"metric": "hamming", "written_by": "9.0"},
+    ],
+)
+def test_news_that_may_change_a_label_asks_for_an_upgrade(file, news):
+    rewrite(file, **news)
+    with pytest.raises(InputError, match="written by a newer release"):
+        load(file)
+
+
+def test_a_plain_model_has_the_version_and_the_settings_of_the_first_release(file):
+    first = json.loads((Path(__file__).parent / "cli/stored/model.json").read_text())
+    now = json.loads(file.read_text())
+    assert (now["format_version"], list(now["settings"])) == (1, list(first["settings"]))
 
 
 def test_nothing_that_a_model_names_is_imported(file, tmp_path, monkeypatch):

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from dkmeans.io.table import Table
     from dkmeans.output.staged_labels import StagedLabels
 
+_HOW = {"output", "overwrite", "resume", "checkpoint", "checkpoint_every"}
+"""The output settings that leave no trace in the result."""
+
 
 @contextmanager
 def delivering(request: Request) -> Iterator[Delivery]:
@@ -81,11 +84,11 @@ class Delivery:
     ) -> None:
         """Record what this job is, for `finished`, the checkpoint and the marker."""
         request = self._request
-        shape = request.output.model_dump(include={"labels", "labels_format", "report"})
+        shape = {name: value for name, value in request.output.stored().items() if name not in _HOW}
         self._identity = Identity(
             command,
             files=[[public_url(url), size, str(stamp)] for url, size, stamp in self.table.files],
-            settings=request.read.model_dump(mode="json") | settings,
+            settings=request.read.stored() | settings,
             model=model,
             contents=shape | (details or {}),
         )

@@ -35,9 +35,7 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
         source = delivery.open_table().source
         start = loading.load_start(settings.init, source, function, request.storage_options)
         settings = settings.model_copy(update={"init": public_url(settings.init)})
-        delivery.identify(
-            "fit", settings.model_dump(mode="json"), _digest_of(start), details.model_dump()
-        )
+        delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
         checkpoints = delivery.checkpoint_file()
         summary = delivery.finished(None if start is None else settings.init)
         if summary is not None:
@@ -114,7 +112,7 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Sum
 
         function = loading.load_function(settings.metric)
         source = delivery.open_table().source
-        delivery.identify("sweep", settings.model_dump(mode="json") | {"k": list(ks)})
+        delivery.identify("sweep", settings.stored() | {"k": list(ks)})
         summary = delivery.finished()
         if summary is not None:
             return summary
@@ -150,10 +148,11 @@ def run_inspect(request: Request, settings: FitSettings | None) -> tuple[Summary
 
 def _digest_of(start: Model | np.ndarray | None) -> str | None:
     from dkmeans.model import Model
+    from dkmeans.model_file import digest_of
 
     if start is None:
         return None
-    return digest(start.to_json() if isinstance(start, Model) else start.tobytes())
+    return digest_of(start) if isinstance(start, Model) else digest(start.tobytes())
 
 
 def _without_secrets(summary: Summary) -> Summary:

@@ -15,6 +15,7 @@ from dkmeans.errors import InputError, suggestion
 from dkmeans.io.location import Location
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
+from dkmeans.model_file import from_json
 from dkmeans.settings import SEEDING_METHODS
 from dkmeans.source import Source
 
@@ -47,7 +48,7 @@ def load_model(place: Location, function: DistanceFunction | None) -> Model:
     """Read a model.json, or the one in a folder."""
     file = place if place.is_file() else place / "model.json"
     if _looks_like_json(file):
-        return Model.from_json(file.read() or "", str(file), function)
+        return from_json(file.read() or "", str(file), function)
     if file.is_file():  # perhaps a huge table, given in the model's place
         raise InputError(f"{file} is not a model. Give a model.json or the folder of a fit.")
     if models := sorted((place / "models").files()):

@@ -7,8 +7,9 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.io.location import Location
 from dkmeans.jobs.predict import predict
 from dkmeans.model import Model
+from dkmeans.model_file import digest_of
 from dkmeans.output.folder import claim
-from dkmeans.output.identity import Identity, digest
+from dkmeans.output.identity import Identity
 from dkmeans.output.staged_labels import StagedLabels
 from dkmeans.settings import OutputSettings
 from dkmeans.source import Source
@@ -30,5 +31,5 @@ def save_labels(
             folder.staging / "labels", settings.labels_format, folder.open_staging()
         )
         summary = predict(model, source, runtime, write_labels=sink)
-        job = Identity("save_labels", files=[], settings={}, model=digest(model.to_json()))
+        job = Identity("save_labels", files=[], settings={}, model=digest_of(model))
         folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"})

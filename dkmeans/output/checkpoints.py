@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dkmeans.fit.checkpoint import Checkpoint
 
 FORMAT = "dkmeans-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _AFRESH = "Run without --resume to start afresh."
 
 
@@ -114,7 +114,7 @@ class CheckpointFile:
         state = self._unsaved.to_dict()
         document = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": self._identity.format_version,
             "job": vars(self._identity),
             "sha256": digest(json.dumps(state)),
             "state": state,

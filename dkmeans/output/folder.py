@@ -22,7 +22,7 @@ from dkmeans.output.identity import Identity
 
 MARKER = "_SUCCESS"
 FORMAT = "dkmeans-output"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _WORK = "_dkmeans"
 _LABELS_PART = re.compile(r"labels/part-(\d+)\.(parquet|csv)")
@@ -47,7 +47,7 @@ class Marker:
         return None
 
     def write(self, file: Location) -> None:
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        header = {"format": FORMAT, "format_version": self.job.format_version}
         file.write(json.dumps(header | {"job": vars(self.job), "files": self.files}) + "\n")
 
 

@@ -7,6 +7,8 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
+from dkmeans.settings import FIRST_SETTINGS
+
 
 def digest(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()
@@ -25,15 +27,19 @@ class Identity:
     contents: dict[str, Any] = field(default_factory=dict)
     """The settings that only shape the output, which a resumed job is free to change."""
 
+    @property
+    def format_version(self) -> int:
+        """2 if it has a setting that the first release would overlook."""
+        return 1 if FIRST_SETTINGS.issuperset(self.settings | self.contents) else 2
+
     def difference_from(self, earlier: Identity) -> str | None:
         """Name the first thing that is not as it was."""
         if self.command != earlier.command:
             return f"it was made by 'dkmeans {earlier.command}'"
         now, then = self.settings | self.contents, earlier.settings | earlier.contents
-        # A setting that only one of two releases knows is no difference.
-        for name in now:
-            if name in then and now[name] != then[name]:
-                return f"{name} was {json.dumps(then[name])} and is now {json.dumps(now[name])}"
+        for name in now | then:
+            if (was := _spelled(then, name)) != (has := _spelled(now, name)):
+                return f"{name} was {was} and is now {has}"
         if self.model != earlier.model:
             given = "the model" if self.command == "predict" else "the starting centers (init)"
             return f"{given} changed"
@@ -49,3 +55,7 @@ class Identity:
             if now[url] != then[url]:
                 return f"the input file {url} changed"
         return None if self.files == earlier.files else "the input files are in another order"
+
+
+def _spelled(settings: dict[str, Any], name: str) -> str:
+    return json.dumps(settings[name], sort_keys=True) if name in settings else "the default"

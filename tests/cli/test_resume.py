@@ -94,7 +94,7 @@ def test_resume_names_what_changed_and_keeps_the_checkpoint(interrupted, rows):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "[]", "damaged"),
         (lambda text: text.replace('"state": {', '"state": {"x": 1, '), "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2', 1), "newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3', 1), "newer"),
     ],
 )
 def test_a_damaged_or_newer_checkpoint_is_refused(interrupted, damage, named):
@@ -194,3 +194,26 @@ def test_the_config_and_checkpoint_of_the_first_release_still_open(rows):
     begun = checkpoint["state"]["current"]["history"]
     assert summary["history"][0] == begun[1]
     assert summary["inertia"] < begun[1]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit rows.csv -k 3 --init model.json --no-report",
+        "predict model.json rows.csv",
+        "sweep rows.csv -k 2..3 --no-report",
+    ],
+)
+def test_a_job_that_the_first_release_finished_is_finished(rows, command):
+    stored, command = Path(__file__).with_name("stored"), [*command.split(), "-o", "out"]
+    Path("model.json").write_bytes((stored / "model.json").read_bytes())
+    assert dkmeans(*command).status == 0
+    # Only the files are those of today.
+    marker, today = json.loads((stored / "markers.json").read_text()), Path("out/_SUCCESS")
+    marker, now = marker[command[0]], json.loads(today.read_text())
+    marker["files"], marker["job"]["files"] = now["files"], now["job"]["files"]
+    assert marker == now
+    assert "already holds the result" in dkmeans(*command, "--resume").err
+    marker["job"]["settings"]["added_later"] = 5
+    today.write_text(json.dumps(marker))
+    assert "added_later was 5 and is now the default" in dkmeans(*command, "--resume").refusal()

@@ -1,0 +1,171 @@
+"""A model as plain JSON, and what happens when the writer and the reader are different releases.
+
+Whatever changes a label, and is unknown to the first release, is a `Part`. A file with parts has
+format version 2 and lists them under "requires", so that a reader that lacks one refuses the file.
+Anything else that a reader does not know, it may ignore.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkmeans.errors import InputError
+from dkmeans.metrics import BUILT_IN, DistanceFunction
+from dkmeans.model import Model
+from dkmeans.settings import FitSettings
+from dkmeans.space import Space
+from dkmeans.version import __version__
+
+FORMAT_VERSION = 2
+_LABELING_SETTINGS = {"k", "missing", "metric", "p"}
+"""The other settings steered the search, or have left their effect in the scaling."""
+
+Fields = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Part:
+    """How an optional attribute of `Model` is stored. One that is None is left out."""
+
+    write: Callable[[Any], Any]
+    """From the attribute to plain JSON."""
+    read: Callable[[Fields], Any]
+    """From all the file's fields to the attribute. Raises ValueError for damage."""
+
+
+PARTS: dict[str, Part] = {}
+"""By the name of the attribute, which is also that of the field."""
+
+
+class _NewerRelease(Exception):
+    """Says what the file has that this release does not know."""
+
+
+def to_json(model: Model, written_by: str = __version__) -> str:
+    fill = model.space.fill
+    parts = {name: value for name in PARTS if (value := getattr(model, name)) is not None}
+    fields = {
+        "format": "dkmeans model",
+        "format_version": FORMAT_VERSION if parts else 1,
+        "written_by": written_by,
+        **({"requires": list(parts)} if parts else {}),
+        "columns": model.columns,
+        "named": model.named,
+        "metric": model.metric_name,
+        "scaling": {
+            "method": model.settings.scale,
+            "offsets": model.space.offsets.tolist(),
+            "factors": model.space.factors.tolist(),
+        },
+        "fill": None if fill is None else fill.tolist(),
+        "column_means": model.column_means.tolist(),
+        "settings": model.settings.stored(),
+        "inertia": model.inertia,
+        "sizes": model.sizes.tolist(),
+        "counts": model.counts.tolist(),
+        "centers": model.centers.tolist(),
+    }
+    if model.resultants is not None:
+        fields["resultants"] = model.resultants.tolist()
+    fields |= {name: PARTS[name].write(value) for name, value in parts.items()}
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def digest_of(model: Model) -> str:
+    """What a job's identity holds. It is the same in every release, so that jobs can resume."""
+    return hashlib.sha256(to_json(model, written_by="0.1.0").encode()).hexdigest()
+
+
+def from_json(text: str | bytes, where: str, function: DistanceFunction | None = None) -> Model:
+    try:
+        fields = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
+        version = fields["format_version"]
+        if not isinstance(version, int) or version < 1:
+            raise ValueError(f"its format version is {version!r}")
+        if version > FORMAT_VERSION:
+            raise _NewerRelease(f"format version {version}")
+        if unknown := [name for name in fields.get("requires", ()) if name not in PARTS]:
+            raise _NewerRelease(repr(unknown[0]))
+        return _model(fields, function)
+    except _NewerRelease as news:
+        raise InputError(
+            f"{where} was written by a newer release: it has {news}, which this dkmeans "
+            f"({__version__}) does not know. Upgrade dkmeans."
+        ) from None
+    except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(
+            f"{where} is damaged or is not a dkmeans model: {cause}. "
+            "Use the model.json that a fit wrote, or fit again."
+        ) from None
+
+
+def _model(fields: Fields, function: DistanceFunction | None) -> Model:
+    settings = _settings(fields)
+    columns = fields["columns"]
+    if not (isinstance(columns, list) and columns and all(type(c) is str for c in columns)):
+        raise ValueError("'columns' is not a list of names")
+    k, width = settings.k, len(columns)
+    space = Space(
+        numbers(fields["scaling"], "offsets", (width,)),
+        numbers(fields["scaling"], "factors", (width,), lowest=0),
+        None if fields["fill"] is None else numbers(fields, "fill", (width,)),
+    )
+    return Model(
+        centers=numbers(fields, "centers", (k, width)),
+        columns=tuple(columns),
+        named=bool(fields["named"]),
+        space=space,
+        settings=settings,
+        column_means=numbers(fields, "column_means", (width,)),
+        sizes=numbers(fields, "sizes", (k,), lowest=0).astype(np.int64),
+        counts=numbers(fields, "counts", (k,), lowest=0),
+        inertia=float(numbers(fields, "inertia", (), lowest=0)),
+        function=function,
+        resultants=numbers(fields, "resultants", (k,)) if "resultants" in fields else None,
+        **{name: PARTS[name].read(fields) for name in fields.get("requires", ())},
+    )
+
+
+def _settings(fields: Fields) -> FitSettings:
+    stored = {**fields["settings"], "metric": fields["metric"]}
+    known = {name: value for name, value in stored.items() if name in FitSettings.model_fields}
+    if _release(fields.get("written_by")) > _release(__version__):
+        for name, value in list(known.items()):
+            if _is_understood(name, value):
+                continue
+            if name in _LABELING_SETTINGS:
+                raise _NewerRelease(f"{name} = {value!r}")
+            del known[name]
+    return FitSettings.checked(known)
+
+
+def _is_understood(name: str, value: Any) -> bool:
+    try:
+        FitSettings.checked({"k": 1, name: value})
+    except InputError:
+        return False
+    return name != "metric" or value in BUILT_IN or not value.isalpha()
+
+
+def _release(version: Any) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", str(version))[:3]]
+
+
+def numbers(
+    fields: Fields, key: str, shape: tuple[int, ...], lowest: float = -np.inf
+) -> np.ndarray:
+    try:
+        values = np.asarray(fields[key], np.float64)
+    except (ValueError, TypeError):
+        values = np.array(np.nan)
+    if values.shape != shape or not (np.isfinite(values) & (values >= lowest)).all():
+        size = " by ".join(map(str, shape)) or "1"
+        raise ValueError(f"{key!r} does not hold {size} valid numbers")
+    return values

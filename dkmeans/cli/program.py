@@ -203,13 +203,12 @@ def _begin(
     return call
 
 
-def _present(
-    call: Invocation, summary: dict[str, Any], view: Callable[[dict[str, Any], int], list[str]]
-) -> None:
+def _present(call: Invocation, summary: Any, view: Callable[[Any, int], list[str]]) -> None:
     log, output = _log(), call.values.get("output")
     log.end_progress()
     if call.settings(DisplaySettings).print_json:
-        lines = [json.dumps(summary, allow_nan=False)]
+        data = summary if isinstance(summary, dict) else summary.plain()
+        lines = [json.dumps(data, allow_nan=False)]
     else:
         lines = view(summary, terminal_width(sys.stdout))
         lines += ["", f"The result is in {printable(public_url(output))}"] if output else []

@@ -1,14 +1,17 @@
 """Each command's result as lines for a person to read."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dkmeans.cli.text import aligned, heading, number, paragraph, table
 from dkmeans.wording import STOP_REASONS, byte_size, counted, duration
 
-Summary = dict[str, Any]
+if TYPE_CHECKING:
+    from dkmeans.summary import FitSummary, PredictSummary, ShownRows, Summary, SweepSummary
 
 _MOST_CLUSTERS = 30
 _MOST_CENTER_COLUMNS = 30
@@ -23,13 +26,13 @@ _SCORES = {
 }
 
 
-def fit_view(summary: Summary, width: int) -> list[str]:
-    reason = STOP_REASONS[summary["stop_reason"]]
+def fit_view(summary: FitSummary, width: int) -> list[str]:
+    reason = STOP_REASONS[summary.stop_reason]
     lines = [
-        heading(f"{counted(summary['n_clusters'], 'cluster')} in {_shape(summary)}"),
+        heading(f"{counted(summary.n_clusters, 'cluster')} in {_shape(summary)}"),
         *paragraph(
-            f"Stopped after {counted(summary['n_iter'], 'iteration')} and "
-            f"{duration(sum(summary['seconds'].values()))}: {reason}.",
+            f"Stopped after {counted(summary.n_iter, 'iteration')} and "
+            f"{duration(sum(summary.seconds.values()))}: {reason}.",
             width,
         ),
         "",
@@ -37,38 +40,38 @@ def fit_view(summary: Summary, width: int) -> list[str]:
         "",
         *_scores(summary),
     ]
-    if len(summary["tries"]) > 1:
-        costs = "; ".join(number(attempt["inertia"]) for attempt in summary["tries"])
+    if len(summary.tries) > 1:
+        costs = "; ".join(number(attempt.inertia) for attempt in summary.tries)
         lines += ["", *paragraph(f"Cost of each try: {costs}", width)]
-    if summary.get("listing"):
-        lines += ["", *_listing(summary["listing"], summary["columns"], width)]
+    if summary.listing:
+        lines += ["", *_listing(summary.listing, summary.columns, width)]
     return lines
 
 
-def predict_view(summary: Summary, width: int) -> list[str]:
-    sizes = _first(summary["sizes"])
+def predict_view(summary: PredictSummary, width: int) -> list[str]:
+    sizes = summary.sizes[: _listed(len(summary.sizes))].tolist()
     rows = [
-        [str(cluster), f"{size:,}", f"{size / max(summary['n_rows'], 1):.1%}"]
+        [str(cluster), f"{size:,}", f"{size / max(summary.n_rows, 1):.1%}"]
         for cluster, size in enumerate(sizes)
     ]
     return [
-        heading(f"Labeled {counted(summary['n_rows'], 'row')}{_skipped(summary)}"),
-        f"Inertia {number(summary['inertia'])}",
+        heading(f"Labeled {counted(summary.n_rows, 'row')}{_skipped(summary)}"),
+        f"Inertia {number(summary.inertia)}",
         "",
         *table(["cluster", "rows", "share"], rows, width),
-        *_and_more(len(summary["sizes"]) - len(sizes), "cluster"),
+        *_and_more(len(summary.sizes) - len(sizes), "cluster"),
     ]
 
 
-def sweep_view(summary: Summary, width: int) -> list[str]:
-    suggested = summary["suggested_k"]
+def sweep_view(summary: SweepSummary, width: int) -> list[str]:
+    suggested = summary.suggested_k
     rows = [
         [
-            f"{'> ' if result['n_clusters'] == suggested else ''}{result['n_clusters']}",
-            number(result["inertia"]),
-            *(_score(name, result["scores"].get(name)) for name in _SCORES),
+            f"{'> ' if result.n_clusters == suggested else ''}{result.n_clusters}",
+            number(result.inertia),
+            *(_score(name, result.scores.get(name)) for name in _SCORES),
         ]
-        for result in summary["results"]
+        for result in summary.results
     ]
     header = ["k", "inertia", "explained", "silhouette", "Calinski-H.", "Davies-B.", "Dunn"]
     return [
@@ -77,11 +80,11 @@ def sweep_view(summary: Summary, width: int) -> list[str]:
         *table(header, rows, width),
         "",
         heading("No k is suggested" if suggested is None else f"Suggested k: {suggested}"),
-        *paragraph(summary["reason"], width),
+        *paragraph(summary.reason, width),
     ]
 
 
-def inspect_view(description: Summary, plan: Sequence[str], width: int) -> list[str]:
+def inspect_view(description: dict[str, Any], plan: Sequence[str], width: int) -> list[str]:
     files, columns = description["files"], description["columns"]
     size = sum(file["size"] for file in files)
     about = "" if description["n_rows_exact"] else "about "
@@ -119,7 +122,7 @@ def inspect_view(description: Summary, plan: Sequence[str], width: int) -> list[
     ]
 
 
-def palette_view(summary: Summary, width: int) -> list[str]:
+def palette_view(summary: dict[str, Any], width: int) -> list[str]:
     palette = summary["palette"][:_MOST_COLORS]
     cells = [
         [str(c["id"]), c["color"], *map(str, c["rgb"]), f"{c['size']:,}", f"{c['proportion']:.1%}"]
@@ -147,45 +150,45 @@ def _shown(value: Any) -> str:
     return "none" if value is None else str(value)
 
 
-def _shape(summary: Summary) -> str:
-    rows, columns = counted(summary["n_rows"], "row"), counted(len(summary["columns"]), "column")
+def _shape(summary: FitSummary | SweepSummary) -> str:
+    rows, columns = counted(summary.n_rows, "row"), counted(len(summary.columns), "column")
     return f"{rows} of {columns}{_skipped(summary)}"
 
 
 def _skipped(summary: Summary) -> str:
-    return f" ({counted(summary['n_skipped'], 'row')} skipped)" if summary["n_skipped"] else ""
+    return f" ({counted(summary.n_skipped, 'row')} skipped)" if summary.n_skipped else ""
 
 
 def _and_more(count: int, noun: str) -> list[str]:
     return [f"... and {counted(count, 'more ' + noun)}; --json has them all"] if count else []
 
 
-def _first(clusters: Sequence[Any]) -> Sequence[Any]:
+def _listed(k: int) -> int:
     """All the clusters, or a few when they would not fit on a screen anyway."""
-    return clusters if len(clusters) <= _MOST_CLUSTERS else clusters[:10]
+    return k if k <= _MOST_CLUSTERS else 10
 
 
-def _clusters(summary: Summary, width: int) -> list[str]:
+def _clusters(summary: FitSummary, width: int) -> list[str]:
     """One line for each cluster, with its center if that fits, or else a table of centers too."""
-    clusters, names = _first(summary["clusters"]), summary["columns"][:_MOST_CENTER_COLUMNS]
+    clusters, n = summary.clusters, _listed(summary.n_clusters)
     facts = {
-        "cluster": [str(cluster["id"]) for cluster in clusters],
-        "rows": [f"{cluster['size']:,}" for cluster in clusters],
-        "share": [f"{cluster['proportion']:.1%}" for cluster in clusters],
-        "mean distance": aligned([cluster["mean_distance"] for cluster in clusters]),
+        "cluster": [str(i) for i in range(n)],
+        "rows": [f"{size:,}" for size in clusters.size[:n]],
+        "share": [f"{share:.1%}" for share in clusters.proportion[:n]],
+        "mean distance": aligned(clusters.mean_distance[:n].tolist()),
     }
-    if clusters[0].get("change"):
-        facts["moved"] = aligned([cluster["change"]["moved"] for cluster in clusters])
-    centers = [aligned([cluster["center"][i] for cluster in clusters]) for i in range(len(names))]
-    more = _and_more(summary["n_clusters"] - len(clusters), "cluster")
+    if clusters.change:
+        facts["moved"] = aligned([change.moved for change in clusters.change[:n]])
+    centers = [aligned(column) for column in clusters.center[:n, :_MOST_CENTER_COLUMNS].T.tolist()]
+    names, more = summary.columns[: len(centers)], _and_more(summary.n_clusters - n, "cluster")
 
     together = table([*facts, *names], list(zip(*facts.values(), *centers, strict=True)), width)
-    if len(together) == len(clusters) + 1:
+    if len(together) == n + 1:
         return [*together, *more]
     by_column = [[name, *values] for name, values in zip(names, centers, strict=True)]
     turned = table(["center of", *facts["cluster"]], by_column, width, left={0})[: len(names) + 1]
-    whole = len(names) == len(summary["columns"]) and not more
-    whole &= len(click.unstyle(turned[0]).split()) == len(clusters) + 2
+    whole = len(names) == len(summary.columns) and not more
+    whole &= len(click.unstyle(turned[0]).split()) == n + 2
     return [
         *table(list(facts), list(zip(*facts.values(), strict=True)), width),
         *more,
@@ -203,32 +206,32 @@ def _score(name: str, value: float | None) -> str:
     return f"{value:.3f}" if abs(value) < 1000 else number(float(round(value)))
 
 
-def _scores(summary: Summary) -> list[str]:
-    values = {"inertia": number(summary["inertia"])}
-    values |= {label: _score(name, summary["scores"].get(name)) for name, label in _SCORES.items()}
-    if summary["silhouette_sampled"] and summary["scores"].get("silhouette") is not None:
-        values["silhouette"] += f" (on a sample of {summary['silhouette_rows']:,} rows)"
+def _scores(summary: FitSummary) -> list[str]:
+    values = {"inertia": number(summary.inertia)}
+    values |= {label: _score(name, summary.scores.get(name)) for name, label in _SCORES.items()}
+    if summary.silhouette_sampled and summary.scores.get("silhouette") is not None:
+        values["silhouette"] += f" (on a sample of {summary.silhouette_rows:,} rows)"
     return [f"{label:<20}{value}" for label, value in values.items()]
 
 
-def _listing(listing: Summary, columns: Sequence[str], width: int) -> list[str]:
-    listed = listing["rows"]
-    kept = list(listed[0].get("kept") or {}) if listed else []
+def _listing(listing: ShownRows, columns: Sequence[str], width: int) -> list[str]:
+    listed = listing.rows
+    kept = list(listed[0].kept or {}) if listed else []
     rows = [
         [
-            str(row["row"]),
-            number(row["cluster"]),
+            str(row.row),
+            number(row.cluster),
             distance,
-            *("" if row["kept"][name] is None else str(row["kept"][name]) for name in kept),
-            *map(number, row["values"]),
+            *("" if value is None else str(value) for value in (row.kept or {}).values()),
+            *map(number, row.values.tolist()),
         ]
-        for row, distance in zip(listed, aligned([r["distance"] for r in listed]), strict=True)
+        for row, distance in zip(listed, aligned([r.distance for r in listed]), strict=True)
     ]
     lines = table(["row", "cluster", "distance", *kept, *columns], rows, width)
-    if listing["order"] == "cluster":
+    if listing.order == "cluster":
         for index in range(len(listed) - 1, 0, -1):
-            if listed[index]["cluster"] != listed[index - 1]["cluster"]:
+            if listed[index].cluster != listed[index - 1].cluster:
                 lines.insert(index + 1, "")
-    if listing["capped"]:
+    if listing.capped:
         lines.append(f"Only {counted(len(listed), 'row')} are listed; -o writes every label.")
     return lines

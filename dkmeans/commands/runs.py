@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dkmeans.commands.delivery import delivering
 from dkmeans.commands.request import Request
@@ -23,13 +24,15 @@ if TYPE_CHECKING:
 
     from dkmeans.model import Model
     from dkmeans.settings import Missing
+    from dkmeans.summary import FitSummary, PredictSummary, Summary, SweepSummary
 
-Summary = dict[str, Any]
+S = TypeVar("S", bound="Summary")
 
 
-def run_fit(request: Request, settings: FitSettings, details: DetailSettings) -> Summary:
+def run_fit(request: Request, settings: FitSettings, details: DetailSettings) -> FitSummary:
     with delivering(request) as delivery:
         from dkmeans.jobs import loading
+        from dkmeans.summary import FitSummary
 
         function = loading.load_function(settings.metric)
         source = delivery.open_table().source
@@ -37,11 +40,11 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
         settings = settings.model_copy(update={"init": public_url(settings.init)})
         delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
         checkpoints = delivery.checkpoint_file()
-        summary = delivery.finished(None if start is None else settings.init)
-        if summary is not None:
+        earlier = delivery.finished(None if start is None else settings.init)
+        if earlier is not None:
             if checkpoints:  # left by a job that was killed just after it had published
                 checkpoints.remove()
-            return summary
+            return FitSummary.from_plain(earlier)
         resume = checkpoints.load() if checkpoints and request.output.resume else None
         runtime = delivery.connect(loading.function_name(settings.metric))
 
@@ -65,7 +68,7 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
                 from dkmeans.report.page import fit_report
 
                 texts["report.html"] = fit_report(summary, result.sample)
-            delivery.publish(summary, texts)
+            delivery.publish(summary.plain(), texts)
         if checkpoints:
             checkpoints.remove()
         return summary
@@ -73,9 +76,10 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
 
 def run_predict(
     request: Request, model_url: str, metric: str | None, missing: Missing | None
-) -> Summary:
+) -> PredictSummary:
     with delivering(request) as delivery:
         from dkmeans.jobs import loading
+        from dkmeans.summary import PredictSummary
 
         place = Location.of(model_url, request.storage_options)
         function = loading.load_function(metric)
@@ -86,9 +90,9 @@ def run_predict(
             )
         source = delivery.open_table(model.columns, model.named).source
         delivery.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
-        summary = delivery.finished()
-        if summary is not None:
-            return summary
+        earlier = delivery.finished()
+        if earlier is not None:
+            return PredictSummary.from_plain(earlier)
         runtime = delivery.connect(loading.function_name(metric), also_read=[place.url])
 
         from dkmeans.jobs.predict import predict
@@ -97,11 +101,11 @@ def run_predict(
         summary = _without_secrets(
             predict(model, source, runtime, missing=missing, write_labels=sink)
         )
-        delivery.publish(summary, {})
+        delivery.publish(summary.plain(), {})
         return summary
 
 
-def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Summary:
+def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> SweepSummary:
     if settings.init not in SEEDING_METHODS:
         raise InputError(
             f"--init is {settings.init!r}, but a sweep needs a method, since starting centers "
@@ -109,13 +113,14 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Sum
         )
     with delivering(request) as delivery:
         from dkmeans.jobs import loading
+        from dkmeans.summary import SweepSummary
 
         function = loading.load_function(settings.metric)
         source = delivery.open_table().source
         delivery.identify("sweep", settings.stored() | {"k": list(ks)})
-        summary = delivery.finished()
-        if summary is not None:
-            return summary
+        earlier = delivery.finished()
+        if earlier is not None:
+            return SweepSummary.from_plain(earlier)
         runtime = delivery.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.sweep import sweep
@@ -127,17 +132,20 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Sum
             from dkmeans.report.page import sweep_report
 
             texts["report.html"] = sweep_report(summary)
-        delivery.publish(summary, texts)
+        delivery.publish(summary.plain(), texts)
         return summary
 
 
-def run_inspect(request: Request, settings: FitSettings | None) -> tuple[Summary, list[str]]:
+def run_inspect(request: Request, settings: FitSettings | None) -> tuple[dict[str, Any], list[str]]:
     """Return how the input is read, with the plan as data, and the plan as lines of text."""
     with delivering(request) as delivery:
         table = delivery.open_table()
         for notice in table.source.notices:
             emit(notice)
-        description = _without_secrets(table.describe())
+        description = table.describe()
+        description["notices"] = [
+            n | {"message": redact(n["message"])} for n in description["notices"]
+        ]
         runtime = delivery.connect()
 
         from dkmeans.jobs.plan import plan
@@ -155,6 +163,6 @@ def _digest_of(start: Model | np.ndarray | None) -> str | None:
     return digest_of(start) if isinstance(start, Model) else digest(start.tobytes())
 
 
-def _without_secrets(summary: Summary) -> Summary:
-    notices = [notice | {"message": redact(notice["message"])} for notice in summary["notices"]]
-    return summary | {"notices": notices}
+def _without_secrets(summary: S) -> S:
+    notices = [replace(notice, message=redact(notice.message)) for notice in summary.notices]
+    return replace(summary, notices=notices)

@@ -1,4 +1,4 @@
-"""A fit's statistics, scores and chosen rows as the plain values of summary.json."""
+"""A fit's statistics, scores and chosen rows as its summary."""
 
 from typing import Any
 
@@ -19,8 +19,7 @@ from dkmeans.reduce.ranking import NO_ROW
 from dkmeans.reduce.rows import Picked
 from dkmeans.scan import Reduction
 from dkmeans.settings import DetailSettings, FitSettings
-
-Fields = dict[str, Any]
+from dkmeans.summary import Change, Clusters, FitSummary, ListedRow, NearestCluster, ShownRows
 
 MOST_LISTED_VALUES = 2**22
 MOST_COVARIANCES = 2**24
@@ -68,8 +67,14 @@ def detail_reductions(
 
 
 def describe(
-    prepared: Prepared, model: Model, stats: Statistics, details: DetailSettings, measured: Fields
-) -> tuple[Fields, Sample]:
+    prepared: Prepared,
+    model: Model,
+    stats: Statistics,
+    details: DetailSettings,
+    measured: dict[str, Any],
+    **course: Any,
+) -> tuple[FitSummary, Sample]:
+    """`measured` holds the results of `detail_reductions`; `course` the fields on the search."""
     survey, metric, centers = prepared.inputs.survey, prepared.metric, stats.assigner.centers
     k, n_rows = len(centers), survey.n_rows - survey.n_skipped
     scored = scoring_rows(prepared, stream(model.settings.seed, "scores"))
@@ -78,61 +83,61 @@ def describe(
     apart = (
         metric.distances(metric.table(centers.points, centers)) if k <= MOST_FOR_DISTANCES else None
     )
-    facts = {
-        "n_rows": n_rows,
-        "n_skipped": survey.n_skipped,
-        "columns": list(model.columns),
-        "n_clusters": k,
-        "inertia": stats.inertia,
-        "scores": scores(stats, neighbors, measured["scatter"], silhouette),
-        "silhouette_rows": len(scored),
-        "silhouette_sampled": len(scored) < survey.n_weighted,
-        "column_means": pooled.means[0].tolist(),
-        "column_stds": np.sqrt(pooled.variances[0]).tolist(),
-        "center_distances": None if apart is None else apart.tolist(),
-        "clusters": _clusters(model, stats, neighbors, n_rows),
-    }
-    _add_notable_rows(facts["clusters"], stats, measured["notable"], details.outliers)
-    if details.covariances:
-        for cluster, matrix in zip(facts["clusters"], measured["covariances"], strict=True):
-            cluster["covariance"] = matrix.tolist() if np.isfinite(matrix).all() else None
-    if details.show:
-        facts["listing"] = _listing(prepared, stats, measured["shown"], details.show, n_rows)
-    return facts, _sample(prepared, stats, scored, measured["at_random"])
-
-
-def _clusters(model: Model, stats: Statistics, neighbors: Neighbors, n_rows: int) -> list[Fields]:
-    k = len(stats.sizes)
+    notable = _notable_rows(stats, measured["notable"], details.outliers)
     nearest = zip(neighbors.ids.tolist(), neighbors.distances.tolist(), strict=True)
-    columns = {
-        "id": range(k),
-        "size": stats.sizes.tolist(),
-        "proportion": (stats.sizes / n_rows).tolist(),
-        "weight": stats.inputs.masses.tolist(),
-        "center": model.centers.tolist(),
-        "mean": stats.inputs.means.tolist(),
-        "spread": np.sqrt(stats.inputs.variances).tolist(),
-        "inertia": stats.costs.each.tolist(),
-        "mean_distance": stats.per_weight(stats.distances).tolist(),
-        "max_distance": stats.max_distances.tolist(),
-        "nearest_cluster": [{"id": i, "distance": gap} if k > 1 else None for i, gap in nearest],
-    }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    clusters = Clusters(
+        id=np.arange(k),
+        size=stats.sizes,
+        proportion=stats.sizes / n_rows,
+        weight=stats.inputs.masses,
+        center=model.centers,
+        mean=stats.inputs.means,
+        spread=np.sqrt(stats.inputs.variances),
+        inertia=stats.costs.each,
+        mean_distance=stats.per_weight(stats.distances),
+        max_distance=stats.max_distances,
+        nearest_cluster=[NearestCluster(*pair) if k > 1 else None for pair in nearest],
+        representative=[rows[0] if rows else None for rows in notable],
+        outliers=[rows[1:] for rows in notable],
+        covariance=[
+            matrix if np.isfinite(matrix).all() else None for matrix in measured["covariances"]
+        ]
+        if details.covariances
+        else None,
+    )
+    summary = FitSummary(
+        n_rows=n_rows,
+        n_skipped=survey.n_skipped,
+        columns=list(model.columns),
+        n_clusters=k,
+        inertia=stats.inertia,
+        scores=scores(stats, neighbors, measured["scatter"], silhouette),
+        silhouette_rows=len(scored),
+        silhouette_sampled=len(scored) < survey.n_weighted,
+        column_means=pooled.means[0],
+        column_stds=np.sqrt(pooled.variances[0]),
+        center_distances=apart,
+        listing=details.show and _listing(prepared, stats, measured["shown"], details.show, n_rows),
+        settings=model.settings.model_dump(),
+        clusters=clusters,
+        **course,
+    )
+    return summary, _sample(prepared, stats, scored, measured["at_random"])
 
 
-def _add_notable_rows(
-    clusters: list[Fields], stats: Statistics, listed: dict[int, Listed], count: int
-) -> None:
+def _notable_rows(
+    stats: Statistics, listed: dict[int, Listed], count: int
+) -> list[list[ListedRow]]:
+    """Each cluster's nearest row, then its `count` farthest."""
     numbers = np.hstack([stats.nearest.numbers, stats.farthest.numbers[:, :count]])
-    for cluster, own in zip(clusters, numbers.tolist(), strict=True):
-        rows = [_row(stats, number, listed[number]) for number in own if number != NO_ROW]
-        cluster["representative"], cluster["outliers"] = rows[0] if rows else None, rows[1:]
+    return [[_row(stats, i, listed[i]) for i in own if i != NO_ROW] for own in numbers.tolist()]
 
 
-def _row(stats: Statistics, number: int, listed: Listed) -> Fields:
+def _row(stats: Statistics, number: int, listed: Listed, cluster: int | None = None) -> ListedRow:
     distance = float(stats.metric.distances(np.array(listed.cost)))
-    row = {"row": number, "distance": distance, "values": listed.values.tolist()}
-    return row if listed.kept is None else row | {"kept": listed.kept}
+    return ListedRow(
+        cluster=cluster, row=number, distance=distance, values=listed.values, kept=listed.kept
+    )
 
 
 def _shown_rows(prepared: Prepared, stats: Statistics, order: str) -> np.ndarray:
@@ -146,12 +151,12 @@ def _shown_rows(prepared: Prepared, stats: Statistics, order: str) -> np.ndarray
 
 def _listing(
     prepared: Prepared, stats: Statistics, listed: dict[int, Listed], order: str, n_rows: int
-) -> Fields:
+) -> ShownRows:
     numbers = [
         number for number in _shown_rows(prepared, stats, order).tolist() if number in listed
     ]
-    rows = [{"cluster": listed[i].label} | _row(stats, i, listed[i]) for i in numbers]
-    return {"order": order, "rows": rows, "capped": len(rows) < n_rows}
+    rows = [_row(stats, i, listed[i], listed[i].label) for i in numbers]
+    return ShownRows(order, rows, capped=len(rows) < n_rows)
 
 
 def _sample(
@@ -167,20 +172,16 @@ def _sample(
     return Sample(points.astype(np.float64), labels, numbers, stats.assigner.centers.points)
 
 
-def add_changes(
-    clusters: list[Fields],
-    prepared: Prepared,
-    stats: Statistics,
-    before: np.ndarray,
-    sizes: np.ndarray,
-) -> None:
+def changes(
+    prepared: Prepared, stats: Statistics, before: np.ndarray, sizes: np.ndarray
+) -> list[Change]:
     """How each cluster moved and grew since the model that the fit started from."""
     own = np.arange(len(before), dtype=np.int32)
     costs = prepared.metric.costs_to(
         stats.assigner.centers.points, Centers(prepared.embed(before)), own
     )
     moves = prepared.metric.distances(costs).tolist()
-    for cluster, moved, center, size in zip(
-        clusters, moves, before.tolist(), sizes.tolist(), strict=True
-    ):
-        cluster["change"] = {"moved": moved, "previous_center": center, "previous_size": size}
+    return [
+        Change(moved=moved, previous_center=center, previous_size=size)
+        for moved, center, size in zip(moves, before, sizes.tolist(), strict=True)
+    ]

@@ -17,6 +17,7 @@ from dkmeans.estimator.runtime import current_runtime
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.sweep import sweep
 from dkmeans.report import notebook
+from dkmeans.summary import SweepSummary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,19 +40,21 @@ class Sweep:
         """One row for each k."""
         from dkmeans.report.frames import sweep_frame
 
-        return sweep_frame(self.summary)
+        return sweep_frame(SweepSummary.from_plain(self.summary))
 
     def figures(self) -> dict[str, Figure]:
         """The cost and score curves as Matplotlib figures, by name."""
         from dkmeans.report.figures import sweep_figures
 
-        return sweep_figures(self.summary)
+        return sweep_figures(SweepSummary.from_plain(self.summary))
 
     def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the sweep's report, one HTML file."""
         from dkmeans.report.page import sweep_report
 
-        Location.of(path, storage_options).write(sweep_report(self.summary))
+        Location.of(path, storage_options).write(
+            sweep_report(SweepSummary.from_plain(self.summary))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.stored(vars(self))
@@ -60,7 +63,7 @@ class Sweep:
         vars(self).update(pickles.restored(state))
 
     def _repr_html_(self) -> str:
-        return notebook.sweep_html(self.summary)
+        return notebook.sweep_html(SweepSummary.from_plain(self.summary))
 
 
 def compare(
@@ -83,6 +86,7 @@ def compare(
         runtime = current_runtime()
         result = sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
     models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
-    for outcome in summary["results"]:
-        models[outcome["n_clusters"]].n_iter_ = outcome["n_iter"]
-    return Sweep(result.suggested_k, summary["reason"], summary["results"], models, summary)
+    for outcome in summary.results:
+        models[outcome.n_clusters].n_iter_ = outcome.n_iter
+    plain = summary.plain()
+    return Sweep(summary.suggested_k, summary.reason, plain["results"], models, plain)

@@ -30,6 +30,7 @@ from dkmeans.jobs.update import update
 from dkmeans.model import Model
 from dkmeans.report import notebook
 from dkmeans.settings import FitSettings
+from dkmeans.summary import FitSummary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,8 +183,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if rows.table:
             rows.table.check_unchanged()
         self._adopt(result.model)
-        self.summary_, self._sample = result.summary, result.sample
-        self.n_iter_ = result.summary["n_iter"]
+        self.summary_, self._sample = result.summary.plain(), result.sample
+        self.n_iter_ = result.summary.n_iter
         self.labels_ = collector.labels if collector else self._label(rows)
         return self
 
@@ -228,7 +229,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         model = self._fitted()
         rows = as_input(X, sample_weight, model)
         runtime = current_runtime() if rows.lazily else Runtime()
-        return -predict(model, rows.source, runtime)["inertia"]
+        return -predict(model, rows.source, runtime).inertia
 
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model as JSON, to a path or URL."""
@@ -299,13 +300,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             self._model = replace(self._model, settings=settings)
         return self._model
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> FitSummary:
         check_is_fitted(self)
         if not hasattr(self, "summary_"):
             raise InputError(
                 "A loaded or updated model has no summary of its rows. Call fit first."
             )
-        return self.summary_
+        return FitSummary.from_plain(self.summary_)
 
     def _label(self, rows: Input) -> Any:
         if rows.lazily:
@@ -332,13 +333,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         if not hasattr(self, "summary_"):
             return super()._repr_mimebundle_(**options)
-        return {"text/plain": repr(self), "text/html": notebook.fit_html(self.summary_)}
+        return {"text/plain": repr(self), "text/html": notebook.fit_html(self._summary())}
 
     @property
     def _repr_html_(self) -> Any:
         if not hasattr(self, "summary_"):
             return super()._repr_html_
-        return lambda: notebook.fit_html(self.summary_)
+        return lambda: notebook.fit_html(self._summary())
 
 
 def _blank_labels(rows: Input) -> np.ndarray:

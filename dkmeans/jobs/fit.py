@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import scan
 from dkmeans.settings import DetailSettings, FitSettings
 from dkmeans.source import Source
+from dkmeans.summary import FitSummary, Try
 from dkmeans.wording import counted
 
 _COUNTABLE = 10**6
@@ -40,7 +40,7 @@ class FewDistinctRows(Notice):
 @dataclass(frozen=True)
 class FitResult:
     model: Model
-    summary: dict[str, Any]
+    summary: FitSummary
     sample: Sample
 
 
@@ -85,19 +85,19 @@ def fit(
         if write_labels:
             last = {"written": WriteLabels(write_labels, prepared.metric), **last}
         measured = prepared.measure(stats.assigner, last, "write" if write_labels else None)
-        facts, sample = summaries.describe(prepared, model, stats, details, measured)
-        if isinstance(start, Model) and first is not None:
-            summaries.add_changes(facts["clusters"], prepared, stats, first, start.sizes)
-        tries = [dict(outcome) for outcome in found.tries.tries]
+        tries = [Try(**outcome) for outcome in found.tries.tries]
         if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
-            tries[found.tries.best_try]["inertia"] = stats.inertia
-        course: dict[str, Any] = {"n_iter": run.n_iter, "stop_reason": stop_reason, "tries": tries}
-        course |= {
-            "history": list(run.history[1:] or run.history),
-            "settings": settings.model_dump(),
-        }
-        clusters = {"clusters": facts.pop("clusters")}
-        return FitResult(model, facts | course | record.fields() | clusters, sample)
+            best = found.tries.best_try
+            tries[best] = replace(tries[best], inertia=stats.inertia)
+        history = list(run.history[1:] or run.history)
+        course = {"n_iter": run.n_iter, "stop_reason": stop_reason, "history": history}
+        summary, sample = summaries.describe(
+            prepared, model, stats, details, measured, tries=tries, **course
+        )
+        if isinstance(start, Model) and first is not None:
+            changes = summaries.changes(prepared, stats, first, start.sizes)
+            summary = replace(summary, clusters=replace(summary.clusters, change=changes))
+        return FitResult(model, record.added_to(summary), sample)
 
 
 def model_of(

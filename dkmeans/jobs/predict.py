@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from dkmeans.reduce.sums import Sizes
 from dkmeans.scan import Reduction, scan
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
+from dkmeans.summary import PredictSummary
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def predict(
     *,
     missing: Missing | None = None,
     write_labels: LabelSink | None = None,
-) -> dict[str, Any]:
+) -> PredictSummary:
     labeler = Labeler.of(model, missing)
     with observed(source) as record, open_dataset(source, labeler, runtime) as data:
         survey = data.survey
@@ -83,10 +83,8 @@ def predict(
         write = [WriteLabels(write_labels, model.metric)] if write_labels else []
         reductions: list[Reduction] = [*write, Sizes(len(model.centers)), Cost()]
         *_, sizes, cost = scan(data, Labeler, reductions, stage="write")
-        return {
-            "n_rows": survey.n_rows - survey.n_skipped,
-            "n_skipped": survey.n_skipped,
-            "inertia": cost,
-            "sizes": sizes.tolist(),
-            **record.fields(),
-        }
+        n_rows = survey.n_rows - survey.n_skipped
+        summary = PredictSummary(
+            n_rows=n_rows, n_skipped=survey.n_skipped, inertia=cost, sizes=sizes
+        )
+        return record.added_to(summary)

@@ -4,39 +4,42 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
-from dataclasses import asdict
-from typing import Any
+from dataclasses import replace
+from typing import TypeVar
 
 from dkmeans.engine.survey import Survey
 from dkmeans.errors import InputError
 from dkmeans.events import Event, Notice, Progress, emit, listening
 from dkmeans.kernels.jit import on_first_compile
 from dkmeans.source import Source
+from dkmeans.summary import Summary
+
+S = TypeVar("S", bound=Summary)
 
 COMPILING = Notice("Compiling the kernels for this machine. This takes several seconds, once.")
 
 
 class Record:
     def __init__(self) -> None:
-        self.notices: list[dict[str, str]] = []
+        self.notices: list[Notice] = []
         self._seconds: dict[str, float] = {}
         self._stage, self._since = "read", time.perf_counter()
 
     def __call__(self, event: Event) -> None:
         if isinstance(event, Progress):
             self._switch_to(event.stage)
-        elif asdict(event) not in self.notices:
-            self.notices.append(asdict(event))
+        elif event not in self.notices:
+            self.notices.append(event)
 
     def _switch_to(self, stage: str) -> None:
         now = time.perf_counter()
         self._seconds[self._stage] = self._seconds.get(self._stage, 0) + now - self._since
         self._stage, self._since = stage, now
 
-    def fields(self) -> dict[str, Any]:
+    def added_to(self, summary: S) -> S:
         self._switch_to(self._stage)
         seconds = {stage: round(spent, 4) for stage, spent in self._seconds.items()}
-        return {"seconds": seconds, "notices": self.notices}
+        return replace(summary, seconds=seconds, notices=self.notices)
 
 
 @contextmanager

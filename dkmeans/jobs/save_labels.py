@@ -30,6 +30,6 @@ def save_labels(
         sink = StagedLabels(
             folder.staging / "labels", settings.labels_format, folder.open_staging()
         )
-        summary = predict(model, source, runtime, write_labels=sink)
+        summary = predict(model, source, runtime, write_labels=sink).plain()
         job = Identity("save_labels", files=[], settings={}, model=digest_of(model))
         folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"})

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -27,13 +26,13 @@ from dkmeans.model import Model
 from dkmeans.reduce.costs import Amounts
 from dkmeans.settings import FitSettings
 from dkmeans.source import Source
+from dkmeans.summary import SweepSummary, SweptK
 
 
 @dataclass(frozen=True)
 class SweepResult:
     models: dict[int, Model]
-    summary: dict[str, Any]
-    suggested_k: int | None
+    summary: SweepSummary
 
 
 def sweep(
@@ -81,15 +80,9 @@ def sweep(
             run, stats = runs[tried.index(k)], measured[k]
             own = settings.model_copy(update={"k": k})
             models[k] = model_of(source, own, prepared, stats, function)
+            quality = scores(stats, Neighbors.of(stats), scatter, silhouette)
             results.append(
-                {
-                    "n_clusters": k,
-                    "inertia": stats.inertia,
-                    "n_iter": run.n_iter,
-                    "stop_reason": run.stop_reason,
-                    "sizes": stats.sizes.tolist(),
-                    "scores": scores(stats, Neighbors.of(stats), scatter, silhouette),
-                }
+                SweptK(k, stats.inertia, run.n_iter, run.stop_reason, stats.sizes, quality)
             )
         costs = {k: stats.inertia for k, stats in measured.items()}
         points = {k: stats.assigner.centers.points for k, stats in measured.items()}
@@ -100,19 +93,18 @@ def sweep(
             )
         emit(Progress("statistics", 1, 1))
         survey = prepared.inputs.survey
-        summary = {
-            "suggested_k": suggested,
-            "reason": reason,
-            "n_rows": survey.n_rows - survey.n_skipped,
-            "n_skipped": survey.n_skipped,
-            "columns": list(source.columns),
-            "silhouette_rows": len(scored),
-            "silhouette_sampled": len(scored) < survey.n_weighted,
-            "settings": settings.model_dump() | {"k": kept},
-            **record.fields(),
-            "results": results,
-        }
-        return SweepResult(models, summary, suggested)
+        summary = SweepSummary(
+            suggested_k=suggested,
+            reason=reason,
+            n_rows=survey.n_rows - survey.n_skipped,
+            n_skipped=survey.n_skipped,
+            columns=list(source.columns),
+            silhouette_rows=len(scored),
+            silhouette_sampled=len(scored) < survey.n_weighted,
+            settings=settings.model_dump() | {"k": kept},
+            results=results,
+        )
+        return SweepResult(models, record.added_to(summary))
 
 
 def _scatter(prepared: Prepared, stats: Statistics) -> Amounts:

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from dkmeans.report import colors, plots
 from dkmeans.report.profile import Profile
 from dkmeans.report.projection import Projection, project
-from dkmeans.report.words import Summary
+from dkmeans.summary import FitSummary, SweepSummary
 
 if TYPE_CHECKING:
     from dkmeans.describe.sample import Sample
@@ -42,7 +42,7 @@ class _Figures(dict[str, Figure]):
         display(*self.values())
 
 
-def fit_figures(summary: Summary, sample: Sample) -> dict[str, Figure]:
+def fit_figures(summary: FitSummary, sample: Sample) -> dict[str, Figure]:
     """Return the figures "sizes", "centers", "projection" and "convergence"."""
     profile = Profile.of(summary)
     return _Figures(
@@ -53,7 +53,7 @@ def fit_figures(summary: Summary, sample: Sample) -> dict[str, Figure]:
     )
 
 
-def sweep_figures(summary: Summary) -> dict[str, Figure]:
+def sweep_figures(summary: SweepSummary) -> dict[str, Figure]:
     """Return the figure "elbow", and one named after each score that is defined."""
     return _Figures({name: _curve(plot) for name, plot in plots.sweep_curves(summary).items()})
 

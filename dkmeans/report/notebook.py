@@ -3,16 +3,21 @@
 Every fit in Python enters `notebook_progress`, so the templates are imported only when needed.
 """
 
+from __future__ import annotations
+
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dkmeans.events import Event, Notice, Progress, listening
 from dkmeans.report import words
 from dkmeans.wording import STAGES, duration
+
+if TYPE_CHECKING:
+    from dkmeans.summary import FitSummary, SweepSummary
 
 _LISTED_CLUSTERS = 12
 _SECONDS_BETWEEN_UPDATES = 0.2
@@ -21,7 +26,7 @@ _display_of_cell: dict[int, Any] = {}
 """Fits in one cell share a display, so that a grid search does not print hundreds."""
 
 
-def fit_html(summary: words.Summary) -> str:
+def fit_html(summary: FitSummary) -> str:
     """Return a compact HTML fragment that describes a fit."""
     from dkmeans.report import tables
     from dkmeans.report.profile import Profile
@@ -35,7 +40,7 @@ def fit_html(summary: words.Summary) -> str:
     )
 
 
-def sweep_html(summary: words.Summary) -> str:
+def sweep_html(summary: SweepSummary) -> str:
     """Return a compact HTML fragment that describes a sweep."""
     from dkmeans.report import plots, svg, tables
     from dkmeans.report.rendering import render

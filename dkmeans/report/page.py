@@ -12,36 +12,37 @@ from dkmeans.wording import counted, duration
 
 if TYPE_CHECKING:
     from dkmeans.describe.sample import Sample
+    from dkmeans.summary import FitSummary, SweepSummary
 
 _LISTED_CLUSTERS = 1024
 _DETAILED_CLUSTERS = 64
 
 
-def fit_report(summary: words.Summary, sample: Sample) -> str:
+def fit_report(summary: FitSummary, sample: Sample) -> str:
     """Return the HTML page of a fit. Its size is bounded, whatever the rows, columns and k."""
     profile = Profile.of(summary)
-    detailed = [summary["clusters"][i] for i in profile.featured(_DETAILED_CLUSTERS)]
+    detailed = profile.featured(_DETAILED_CLUSTERS).tolist()
     heat_map = plots.heat_map(summary, profile)
     projection = project(summary, profile, sample)
     convergence = plots.convergence(summary)
     return _page(
         "fit.html",
         summary,
-        title=f"{counted(summary['n_clusters'], 'cluster')} in {counted(summary['n_rows'], 'row')}",
+        title=f"{counted(summary.n_clusters, 'cluster')} in {counted(summary.n_rows, 'row')}",
         findings=words.findings(summary),
         clusters=tables.cluster_lines(summary, profile, _LISTED_CLUSTERS),
         changes=tables.changes(summary, profile, _LISTED_CLUSTERS),
         heat_map=(svg.heat_map(heat_map), heat_map.note),
         projection=(svg.projection(projection), projection.note),
         convergence=(svg.curve(convergence), convergence.note),
-        details=[(cluster, tables.cluster_rows(cluster, profile)) for cluster in detailed],
+        details=[(i, tables.cluster_rows(summary.clusters, i, profile)) for i in detailed],
         farthest=tables.farthest_rows(summary, profile),
         scores=tables.scores(summary),
         tries=tables.tries(summary),
     )
 
 
-def sweep_report(summary: words.Summary) -> str:
+def sweep_report(summary: SweepSummary) -> str:
     """Return the HTML page of a sweep."""
     return _page(
         "sweep.html",
@@ -52,12 +53,12 @@ def sweep_report(summary: words.Summary) -> str:
     )
 
 
-def _page(template: str, summary: words.Summary, **values: object) -> str:
+def _page(template: str, summary: FitSummary | SweepSummary, **values: object) -> str:
     return render(
         template,
         summary=summary,
         times=tables.stage_times(summary),
-        total_time=duration(sum(summary["seconds"].values())),
+        total_time=duration(sum(summary.seconds.values())),
         settings=tables.settings(summary),
         **values,
     )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.report.profile import Profile, largest
-from dkmeans.report.words import SCORES, Summary
+from dkmeans.report.words import SCORES
+from dkmeans.summary import FitSummary, SweepSummary
 
 _HEAT_MAP_CLUSTERS = 100
 _HEAT_MAP_COLUMNS = 32
@@ -35,38 +36,38 @@ class HeatMap:
     note: str
 
 
-def convergence(summary: Summary) -> Curve:
-    costs = np.array(summary["history"] or [summary["inertia"]], dtype=float)
+def convergence(summary: FitSummary) -> Curve:
+    costs = np.array(summary.history or [summary.inertia], dtype=float)
     note = "The cost should level off. A curve that is still falling was stopped early."
     if len(costs) == 1:
         note = "There was a single iteration, so there is no curve."
     return Curve("Cost by iteration", "iteration", np.arange(1, len(costs) + 1), costs, note)
 
 
-def sweep_curves(summary: Summary) -> dict[str, Curve]:
+def sweep_curves(summary: SweepSummary) -> dict[str, Curve]:
     """Return the elbow, and a curve for each score that is defined at some k."""
-    results, suggested = summary["results"], summary["suggested_k"]
-    ks = np.array([result["n_clusters"] for result in results])
-    costs = np.array([result["inertia"] for result in results], dtype=float)
+    results, suggested = summary.results, summary.suggested_k
+    ks = np.array([result.n_clusters for result in results])
+    costs = np.array([result.inertia for result in results], dtype=float)
     note = "The cost always falls with k. Look for the bend after which more clusters gain little."
     curves = {"elbow": Curve("Cost (the elbow)", "k", ks, costs, note, suggested)}
     for name, (title, note) in SCORES.items():
-        scores = np.array([result["scores"].get(name) for result in results], dtype=float)
+        scores = np.array([result.scores.get(name) for result in results], dtype=float)
         if np.isfinite(scores).any():
             is_share = name == "variance_explained"
             curves[name] = Curve(title, "k", ks, scores, note, suggested, is_share)
     return curves
 
 
-def heat_map(summary: Summary, profile: Profile) -> HeatMap:
+def heat_map(summary: FitSummary, profile: Profile) -> HeatMap:
     clusters = profile.featured(_HEAT_MAP_CLUSTERS).tolist()
     note = "Each cell is a center, colored by its standard deviations from the typical value."
-    if summary["settings"]["metric"] == "cosine":
+    if summary.settings["metric"] == "cosine":
         # Such a center is only a direction, which cannot be compared with a column's values.
         centers = profile.means[clusters]
         note = note.replace("a center", "a cluster's mean")
     else:
-        centers = np.array([summary["clusters"][i]["center"] for i in clusters], dtype=float)
+        centers = summary.clusters.center[clusters]
     contrasts = profile.contrasts(centers)
     separation = profile.shares[clusters] @ contrasts**2
     columns = sorted(largest(separation, _HEAT_MAP_COLUMNS))

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from dkmeans.report.words import Summary, number, shown
+from dkmeans.report.words import number, shown
+from dkmeans.summary import FitSummary
 
 NAME_LENGTH = 40
 _MOST_TRAITS = 3
@@ -39,14 +40,13 @@ class Profile:
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, summary: Summary) -> Self:
-        clusters = summary["clusters"]
-        weights = _floats([cluster["weight"] for cluster in clusters])
+    def of(cls, summary: FitSummary) -> Self:
+        clusters = summary.clusters
+        weights = _floats(clusters.weight)
         shares = weights / (weights.sum() or 1)
-        means = _floats([cluster["mean"] for cluster in clusters])
+        means = _floats(clusters.mean)
         typical, deviation = _baseline(summary, shares, means)
-        sizes = np.array([cluster["size"] for cluster in clusters])
-        return cls(column_names(summary), sizes, shares, means, typical, deviation)
+        return cls(column_names(summary), clusters.size, shares, means, typical, deviation)
 
     def contrasts(self, values: np.ndarray) -> np.ndarray:
         """Return standard deviations from typical: zero in a constant column."""
@@ -84,9 +84,9 @@ class Profile:
         return np.sort(by_size)
 
 
-def column_names(summary: Summary) -> list[str]:
+def column_names(summary: FitSummary) -> list[str]:
     """Name the columns for a reader: a bare position would read as a value."""
-    names = summary["columns"]
+    names = summary.columns
     if all(name.isdecimal() for name in names):
         return [shown(f"column {name}", NAME_LENGTH) for name in names]
     return [shown(name, NAME_LENGTH) for name in names]
@@ -97,7 +97,7 @@ def largest(values: np.ndarray, count: int) -> list[int]:
     return np.argsort(-values, kind="stable")[:count].tolist()
 
 
-def _floats(values: list) -> np.ndarray:
+def _floats(values: np.ndarray) -> np.ndarray:
     array = np.array(values, dtype=float)
     array[~np.isfinite(array)] = 0
     return array
@@ -110,20 +110,20 @@ def _level(contrast: float) -> str:
 
 
 def _baseline(
-    summary: Summary, shares: np.ndarray, means: np.ndarray
+    summary: FitSummary, shares: np.ndarray, means: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's mean and deviation, without far-off clusters that swamp it.
 
     Measured against a deviation that a few wild rows have blown up, every ordinary cluster
     would look the same.
     """
-    typical, deviation = _floats(summary["column_means"]), _floats(summary["column_stds"])
+    typical, deviation = _floats(summary.column_means), _floats(summary.column_stds)
     far = np.abs(means - typical) > _FAR_OFF * deviation
     for column in np.flatnonzero(far.any(axis=0) & (deviation > 0)):
         weights = np.where(far[:, column], 0, shares)
         if not weights.any():
             continue
-        spreads = _floats([cluster["spread"][column] for cluster in summary["clusters"]])
+        spreads = _floats(summary.clusters.spread[:, column])
         mean = np.average(means[:, column], weights=weights)
         rest = np.average(spreads**2 + (means[:, column] - mean) ** 2, weights=weights) ** 0.5
         if 0 < rest < deviation[column] / 2:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkmeans.report.colors import STYLES
 from dkmeans.report.profile import Profile
-from dkmeans.report.words import Summary
+from dkmeans.summary import FitSummary
 from dkmeans.wording import counted
 
 if TYPE_CHECKING:
@@ -45,14 +45,14 @@ class Projection:
     note: str
 
 
-def project(summary: Summary, profile: Profile, sample: Sample) -> Projection:
+def project(summary: FitSummary, profile: Profile, sample: Sample) -> Projection:
     k, width = sample.centers.shape
     points, centers = np.asarray(sample.points, float), np.asarray(sample.centers, float)
     if len(points) == 0:
         points, clusters = centers, np.arange(k)
     else:
         clusters = np.asarray(sample.clusters)
-    whole = len(points) == summary["n_rows"]
+    whole = len(points) == summary.n_rows
     note = f"{'All' if whole else 'A sample of'} {counted(len(points), 'row')}"
     if width > 2:
         points, centers, kept = _flatten(points, centers)
@@ -62,7 +62,7 @@ def project(summary: Summary, profile: Profile, sample: Sample) -> Projection:
             " Clusters that overlap here may lie apart in the others."
         )
     else:
-        first_center = summary["clusters"][0]["center"]
+        first_center = summary.clusters.center[0]
         unit = "" if np.allclose(centers[0], first_center, rtol=1e-5, atol=0) else " (scaled)"
         names = (profile.columns[0] + unit, profile.columns[1] + unit if width == 2 else "")
         note += (

@@ -1,13 +1,16 @@
 """Numbers, scores and stop reasons in plain words."""
 
+from __future__ import annotations
+
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dkmeans.wording import STOP_REASONS, counted
 
-Summary = dict[str, Any]
+if TYPE_CHECKING:
+    from dkmeans.summary import FitSummary, SweepSummary
 
 UNDEFINED = "n/a"
 
@@ -84,8 +87,8 @@ def score_text(name: str, value: float | None) -> str:
     return percent(value) if name == "variance_explained" else number(value)
 
 
-def sweep_title(summary: Summary) -> str:
-    k = summary["suggested_k"]
+def sweep_title(summary: SweepSummary) -> str:
+    k = summary.suggested_k
     return "No k is suggested" if k is None else f"Suggested: k = {k}"
 
 
@@ -97,24 +100,24 @@ class Finding:
     doubtful: bool = False
 
 
-def findings(summary: Summary) -> list[Finding]:
+def findings(summary: FitSummary) -> list[Finding]:
     """Say what a reader should know before believing the clusters."""
     found = [_separation(summary), _convergence(summary)]
-    if skipped := summary["n_skipped"]:
-        share = skipped / (skipped + summary["n_rows"])
+    if skipped := summary.n_skipped:
+        share = skipped / (skipped + summary.n_rows)
         text = f"Left out for missing values: {counted(skipped, 'row')} ({percent(share)})."
         found.append(Finding(text, doubtful=share > 0.05))
     return found
 
 
-def _separation(summary: Summary) -> Finding:
-    silhouette = summary["scores"].get("silhouette")
-    if summary["n_clusters"] == 1:
+def _separation(summary: FitSummary) -> Finding:
+    silhouette = summary.scores.get("silhouette")
+    if summary.n_clusters == 1:
         return Finding("With one cluster, the center describes the whole table.")
     if silhouette is None:
         return Finding("How well the clusters are separated cannot be measured on these rows.")
     score = f"(silhouette {silhouette:.2f})"
-    largest = max(cluster["proportion"] for cluster in summary["clusters"])
+    largest = summary.clusters.proportion.max()
     if largest > 0.95:
         return Finding(
             f"One cluster holds {percent(largest)} of the rows. The others may be outliers, "
@@ -137,9 +140,9 @@ def _separation(summary: Summary) -> Finding:
     )
 
 
-def _convergence(summary: Summary) -> Finding:
-    reason = summary["stop_reason"]
-    ending = f"after {counted(summary['n_iter'], 'iteration')}: {STOP_REASONS[reason]}"
+def _convergence(summary: FitSummary) -> Finding:
+    reason = summary.stop_reason
+    ending = f"after {counted(summary.n_iter, 'iteration')}: {STOP_REASONS[reason]}"
     if reason in _CUT_SHORT:
         return Finding(f"The fit was cut short {ending}. It may not have settled.", doubtful=True)
     return Finding(f"The fit ended {ending}.")

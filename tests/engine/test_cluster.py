@@ -112,7 +112,9 @@ def test_the_input_is_read_once_and_its_rows_never_reach_the_client(
         summary = KMeans(30, tol=0, max_iter=12).fit(da.concatenate(blocks)).summary_
     else:
         source = replace(array_source(np.zeros((1, 8))), pieces=pieces)
-        summary = fit(source, FitSettings(k=30, tol=0, max_iter=12), Runtime(client)).summary
+        summary = fit(
+            source, FitSettings(k=30, tol=0, max_iter=12), Runtime(client)
+        ).summary.plain()
     assert (summary["n_rows"], summary["n_iter"]) == (800_000, 12)
     assert sorted(map(int, (tmp_path / "log").read_text().split())) == list(range(16))
     assert sum(received) < 0.12 * 16 * Logged.nbytes

@@ -61,8 +61,8 @@ def test_without_scratch_room_the_source_is_read_again_and_that_is_said(monkeypa
     monkeypatch.setattr(scratch, "usable_space", lambda folder: 0)
     result = fitted(piece)
     assert result.model.to_json() == expected
-    assert "read again on every pass" in result.summary["notices"][0]["message"]
-    assert result.summary["n_iter"] < piece.readings < result.summary["n_iter"] + 30
+    assert "read again on every pass" in result.summary.notices[0].message
+    assert result.summary.n_iter < piece.readings < result.summary.n_iter + 30
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_reported(monkeypatch):

@@ -92,9 +92,9 @@ def test_a_time_limit_returns_a_valid_model_and_says_so(init):
 def test_resuming_from_any_checkpoint_gives_the_same_summary(options):
     source = array_source(blobs(1500, 3, 2))
     settings, states = FitSettings(k=7, n_init=2, refine=False, **options), []
-    whole = fit(source, settings, Runtime(), on_checkpoint=states.append).summary
+    whole = fit(source, settings, Runtime(), on_checkpoint=states.append).summary.plain()
     assert len(states) > 6
     for state in states[:: 1 + len(states) // 12]:
         stored = Checkpoint.from_dict(json.loads(json.dumps(state.to_dict())))
-        resumed = fit(source, settings, Runtime(), resume=stored).summary
+        resumed = fit(source, settings, Runtime(), resume=stored).summary.plain()
         assert resumed | {"seconds": 0} == whole | {"seconds": 0}

@@ -40,7 +40,5 @@ def test_column_names_are_shown_as_written():
 def test_the_elbow_shows_each_cost_and_marks_the_suggested_k():
     summary = customers_sweep()
     costs, mark = sweep_figures(summary)["elbow"].axes[0].lines
-    assert costs.get_xydata().tolist() == [
-        [r["n_clusters"], r["inertia"]] for r in summary["results"]
-    ]
+    assert costs.get_xydata().tolist() == [[r.n_clusters, r.inertia] for r in summary.results]
     assert list(mark.get_xdata()) == [3, 3]

@@ -96,7 +96,7 @@ def test_the_report_gives_each_clusters_size_and_traits():
 def test_the_report_lists_the_representative_and_the_outliers():
     result = case("customers")
     text = section(report_of(result), "rows")
-    for cluster in result.summary["clusters"]:
+    for cluster in result.summary.plain()["clusters"]:
         assert f"representative {cluster['representative']['row']} " in text
         assert all(f"outlier {row['row']} " in text for row in cluster["outliers"])
 
@@ -130,7 +130,7 @@ def test_the_verdict_tells_a_sound_fit_from_a_doubtful_one():
 
 def test_evenly_spread_rows_are_not_called_well_separated():
     result = fitted(np.arange(500)[:, None], 2)
-    assert result.summary["scores"]["silhouette"] > 0.6
+    assert result.summary.scores["silhouette"] > 0.6
     assert "well separated" not in section(report_of(result), "verdict")
 
 
@@ -156,7 +156,7 @@ def test_kept_columns_that_were_not_clustered_identify_the_listed_rows():
 def test_a_sweep_marks_the_suggested_k_on_every_curve():
     summary = customers_sweep()
     html = sweep_report(summary)
-    assert summary["reason"] in Page(html).text
+    assert summary.reason in Page(html).text
     assert html.count(">k = 3</text>") == html.count('<svg class="chart"') == 6
     assert '<tr class="marked"><th>3</th>' in html
 

@@ -25,7 +25,7 @@ class Batch:
     """Consecutive rows as they were read. NaN marks a missing value."""
 
     values: np.ndarray
-    """Rows by columns, C-contiguous, in the source's `dtype`."""
+    """Rows by columns, C-contiguous, in the source's `dtype`; or another of the kinds in `rows`."""
     weights: np.ndarray | None = None
     """One float64 for each row."""
     kept: pa.Table | None = None

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from dkmeans.errors import InputError, suggestion
-from dkmeans.kernels.rescale import rescaled
+from dkmeans.rows import kind_of
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,9 @@ class Space:
         return not self.offsets.any() and bool((self.factors == 1).all())
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
-        return values if self.is_identity else rescaled(values, self.offsets, self.factors)
+        if self.is_identity:
+            return values
+        return kind_of(values).rescaled(values, self.offsets, self.factors)
 
     def unscaled(self, points: np.ndarray) -> np.ndarray:
         """Back in the input's units. A column of weight 0 comes back as its offset."""
@@ -61,8 +63,7 @@ class Space:
 
 
 def filled(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
-    gaps = np.isnan(values)
-    return np.where(gaps, fill.astype(values.dtype), values) if gaps.any() else values
+    return kind_of(values).filled(values, fill)
 
 
 def column_weights(columns: Sequence[str], given: Mapping[str, float] | None) -> np.ndarray:

@@ -26,7 +26,7 @@ class Candidates:
 
     @property
     def points(self) -> np.ndarray:
-        return np.concatenate([centers.points for centers in self.rounds])
+        return np.concatenate([centers.held for centers in self.rounds])
 
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:

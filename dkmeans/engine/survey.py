@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dkmeans.kernels.scans import extremes
 from dkmeans.kernels.sums import FixedPoint
 from dkmeans.kernels.tally import amount, tally
+from dkmeans.rows import kind_of
 from dkmeans.settings import Missing
 from dkmeans.source import Batch
 
@@ -103,6 +103,7 @@ class Inspection:
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows = Rows(batch.values, batch.weights, batch.kept, getattr(batch, "skipped", None))
+        extremes = kind_of(rows.values).extremes
         found, unusual = extremes(rows.values, rows.weights)
         gaps = np.zeros(len(self.columns) + 1, np.int64)
         if unusual or (rows.weights is not None and not _are_weights(rows.weights).all()):
@@ -122,26 +123,24 @@ class Inspection:
         return rows, Survey(len(rows.values), n_weighted, n_skipped, gaps, found, weight_tally)
 
     def _handle_unusual(self, rows: Rows) -> tuple[Rows, np.ndarray]:
-        values = rows.values
+        values, kind = rows.values, kind_of(rows.values)
         weights = np.ones(len(values)) if rows.weights is None else rows.weights
-        absent, weight_absent = np.isnan(values), np.isnan(weights)
-        refused = np.abs(values) > min(LARGEST_VALUE, float(np.finfo(values.dtype).max))
-        weight_refused = ~_are_weights(weights)
-        if self.missing == "error":
-            refused |= absent
-        else:
-            weight_refused &= ~weight_absent
-        if (bad := refused.any(axis=1) | weight_refused).any():
-            row = int(bad.argmax())
-            if weight_refused[row]:
-                raise BadValue(row, *_weight_fault(weights[row]))
-            column = int(refused[row].argmax())
-            raise BadValue(row, *_value_fault(self.columns[column], values[row, column]))
+        largest = min(LARGEST_VALUE, float(np.finfo(values.dtype).max))
+        at, columns, found = kind.unusual(values, largest)
+        weight_absent, tolerant = np.isnan(weights), self.missing != "error"
+        refused = np.flatnonzero(~(np.isnan(found) & tolerant))
+        bad_weights = np.flatnonzero(~_are_weights(weights) & ~(weight_absent & tolerant))
+        if len(bad_weights) and not (len(refused) and at[refused[0]] < bad_weights[0]):
+            raise BadValue(int(bad_weights[0]), *_weight_fault(weights[bad_weights[0]]))
+        for first in refused[:1]:
+            fault = _value_fault(self.columns[columns[first]], found[first])
+            raise BadValue(int(at[first]), *fault)
 
-        gaps = np.append(absent.sum(axis=0), weight_absent.sum())
-        skipped = weight_absent | absent.any(axis=1) if self.missing == "skip" else weight_absent
+        gaps = np.append(np.bincount(columns, minlength=len(self.columns)), weight_absent.sum())
+        skipped = weight_absent.copy()
+        skipped[at] |= self.missing == "skip"
         if skipped.any():
-            values = np.where(skipped[:, None], values.dtype.type(0), values)
+            values = kind.zeroed(values, skipped)
             rows = replace(
                 rows, values=values, weights=np.where(skipped, 0.0, weights), skipped=skipped
             )

@@ -54,18 +54,24 @@ class Screen(NamedTuple):
 
 
 class Centers:
-    """A k by d array of points that rows are compared with."""
+    """k points that rows are compared with. They may be rows of any kind."""
 
-    def __init__(self, points: np.ndarray, grouping: Grouping | None = None) -> None:
-        self.points = frozen(np.asarray(points, np.float64))
+    def __init__(self, points: Any, grouping: Grouping | None = None) -> None:
+        is_array = not hasattr(type(points), "kind")
+        self.held = frozen(np.asarray(points, np.float64)) if is_array else points
+        self.layouts: dict[Any, Any] = {}  # For the other kinds of rows.
         self.grouping = grouping
         self._screens: dict[tuple[np.dtype, bool], Screen] = {}
 
     def __len__(self) -> int:
-        return len(self.points)
+        return len(self.held)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Centers, (self.points, self.grouping)  # Layouts are cheaper to build than to send.
+        return Centers, (self.held, self.grouping)  # Layouts are cheaper to build than to send.
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return frozen(np.asarray(self.held, np.float64))
 
     @cached_property
     def strips(self) -> np.ndarray:

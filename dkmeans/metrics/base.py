@@ -7,6 +7,7 @@ import numpy as np
 from dkmeans.assign.nearest import Nearest
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
+from dkmeans.rows import kind_of
 
 _TABLE_CELLS = 2**17
 """1 MB of float64, which stays in the CPU's cache."""
@@ -50,7 +51,7 @@ class Metric:
 
     def tables(self, rows: np.ndarray, centers: Centers) -> Iterator[tuple[slice, np.ndarray]]:
         """The cost table, a few rows at a time, so that memory never holds rows times centers."""
-        step = max(1, _TABLE_CELLS // max(len(centers), rows.shape[1]))
+        step = max(1, _TABLE_CELLS // max(len(centers), kind_of(rows).row_length(rows)))
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
             yield part, self.table(rows[part], centers)

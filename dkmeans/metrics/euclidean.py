@@ -3,11 +3,9 @@
 import numpy as np
 
 from dkmeans.assign.pruned import Pruned
-from dkmeans.kernels import search
 from dkmeans.kernels.centers import Centers
-from dkmeans.kernels.direct import cost_table, own_squared_distances
-from dkmeans.kernels.rescale import unit_rows
 from dkmeans.metrics.base import Metric
+from dkmeans.rows import kind_of
 
 
 class Euclidean(Metric):
@@ -20,7 +18,7 @@ class Euclidean(Metric):
         return square
 
     def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
-        return cost_table(rows, centers.strips, len(centers), squared=True)
+        return kind_of(rows).squared_table(rows, centers)
 
     def distances(self, costs: np.ndarray) -> np.ndarray:
         return np.sqrt(costs)
@@ -33,12 +31,13 @@ class Euclidean(Metric):
         labels: np.ndarray,
         costs: np.ndarray,
     ) -> None:
-        search.improve(rows, centers, first_id, labels, costs)
+        kind_of(rows).improve(rows, centers, first_id, labels, costs)
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
+        measure = kind_of(rows).squared_distances
         if labels.ndim > 1:
-            return np.array([own_squared_distances(rows, centers.points, ids) for ids in labels])
-        return own_squared_distances(rows, centers.points, labels)
+            return np.array([measure(rows, centers, ids) for ids in labels])
+        return measure(rows, centers, labels)
 
 
 class Cosine(Euclidean):
@@ -54,12 +53,10 @@ class Cosine(Euclidean):
         return square / 2
 
     def embed(self, points: np.ndarray) -> np.ndarray:
-        return unit_rows(points)
+        return kind_of(points).unit_rows(points)
 
     def placeless(self, points: np.ndarray) -> np.ndarray:
-        zero = points[:, 0] == 0
-        zero[zero] = ~points[zero].any(axis=1)
-        return zero
+        return kind_of(points).zero_rows(points)
 
     def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
         table = super().table(rows, centers) / 2

@@ -7,8 +7,9 @@ import numpy as np
 from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.survey import Survey
 from dkmeans.kernels.jit import frozen, weights_or_none
-from dkmeans.kernels.sums import FixedPoint, add_deviations
+from dkmeans.kernels.sums import FixedPoint
 from dkmeans.reduce.rows import FirstRows
+from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction, scan
 from dkmeans.space import ColumnFacts
 
@@ -50,9 +51,10 @@ class Moments(_SeveralSums, Reduction[Spread]):
         k = len(self.origins)
         total = total or [form.zeros(k) for form in (self.mass, self.first, self.second)]
         total[0] += self.mass.weigh(block.weights, block.labels, k)
-        add_deviations(
+        rows = block.points if self.of_points else block.values
+        kind_of(rows).add_deviations(
             *total[1:],
-            frozen(block.points if self.of_points else block.values),
+            rows,
             weights_or_none(block.weights),
             frozen(block.labels),
             frozen(self.origins),
@@ -71,7 +73,7 @@ class Moments(_SeveralSums, Reduction[Spread]):
 
 def column_facts(data: Dataset) -> ColumnFacts:
     [first] = scan(data, None, [FirstRows(1)])
-    [spread] = scan(data, None, [Moments(first.values.astype(np.float64), data.survey)])
+    [spread] = scan(data, None, [Moments(np.asarray(first.values, np.float64), data.survey)])
     stds = np.sqrt(spread.variances[0])
     return ColumnFacts(spread.means[0], stds, data.survey.lows, data.survey.highs)
 

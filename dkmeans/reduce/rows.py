@@ -6,6 +6,7 @@ import numpy as np
 
 from dkmeans.engine.dataset import Dataset
 from dkmeans.reduce.ranking import Ranking
+from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction, scan
 
 
@@ -43,8 +44,8 @@ class Picked:
     def distinct(self) -> "Picked":
         """The first of each set of equal rows."""
         firsts: dict[bytes, int] = {}
-        for position, row in enumerate(self.values + 0):  # Adding zero turns -0.0 into 0.0.
-            firsts.setdefault(row.tobytes(), position)
+        for position, key in enumerate(kind_of(self.values).keys(self.values)):
+            firsts.setdefault(key, position)
         return self[np.array(list(firsts.values()), np.int64)]
 
 

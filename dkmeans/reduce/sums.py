@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.kernels.jit import frozen, weights_or_none
-from dkmeans.kernels.sums import FixedPoint, move_rows
+from dkmeans.kernels.sums import FixedPoint
 from dkmeans.kernels.tally import no_tally, tally
+from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction
 
 
@@ -65,17 +66,17 @@ class MovedSums(Reduction[Totals]):
         k, moves = len(centers), find_moves()
         total = total or Totals(self.sum.zeros(k), self.mass.zeros(k), no_tally())
         gains = np.empty(len(moves.rows))
-        n_moved = move_rows(
+        n_moved = kind_of(block.values).move_rows(
             total.sums,
             total.masses,
-            frozen(block.values),
+            block.values,
             weights_or_none(block.weights),
             block.labels,
             *moves,
             frozen(self.sum.scales),
             self.mass.scales[0],
             2.0**self.sum.bits,
-            centers.points,
+            centers,
             gains,
         )
         total.n_moved += n_moved

@@ -9,6 +9,7 @@ from dkmeans.assign.nearest import Nearest
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import BUILT_IN, DistanceFunction, Metric, metric_named
+from dkmeans.model_notes import ModelNotes
 from dkmeans.settings import FitSettings
 from dkmeans.space import Space, filled
 
@@ -30,6 +31,7 @@ class Model:
     function: DistanceFunction | None = None
     resultants: np.ndarray | None = None
     """With cosine, the length of the mean of each cluster's unit rows, which its center lacks."""
+    notes: ModelNotes | None = None
 
     @property
     def metric_name(self) -> str:

@@ -17,6 +17,7 @@ import numpy as np
 from dkmeans.errors import InputError
 from dkmeans.metrics import BUILT_IN, DistanceFunction
 from dkmeans.model import Model
+from dkmeans.model_notes import ModelNotes
 from dkmeans.settings import FitSettings
 from dkmeans.space import Space
 from dkmeans.version import __version__
@@ -72,6 +73,8 @@ def to_json(model: Model, written_by: str = __version__) -> str:
     }
     if model.resultants is not None:
         fields["resultants"] = model.resultants.tolist()
+    if model.notes:
+        fields["fit_notes"] = model.notes.model_dump(exclude_defaults=True)
     fields |= {name: PARTS[name].write(value) for name, value in parts.items()}
     lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -129,6 +132,7 @@ def _model(fields: Fields, function: DistanceFunction | None) -> Model:
         inertia=float(numbers(fields, "inertia", (), lowest=0)),
         function=function,
         resultants=numbers(fields, "resultants", (k,)) if "resultants" in fields else None,
+        notes=ModelNotes.read(fields["fit_notes"], k, width) if "fit_notes" in fields else None,
         **{name: PARTS[name].read(fields) for name in fields.get("requires", ())},
     )
 

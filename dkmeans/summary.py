@@ -73,6 +73,7 @@ class Clusters:
     inertia: np.ndarray = in_frame()
     mean_distance: np.ndarray = in_frame()
     max_distance: np.ndarray = in_frame()
+    description: list[str] | None = in_frame(default=None)
     nearest_cluster: list[NearestCluster | None]
     representative: list[ListedRow | None]
     outliers: list[list[ListedRow]]

@@ -86,7 +86,8 @@ SCORES = "variance_explained dunn silhouette calinski_harabasz davies_bouldin"
 ROW = "row distance values kept"
 MODEL = {
     "": "format format_version written_by columns named metric scaling fill column_means settings "
-    "inertia sizes counts centers",
+    "inertia sizes counts centers fit_notes",
+    "fit_notes": "inertias descriptions",
     "scaling": "method offsets factors",
     "settings": FITTING,
 }
@@ -100,7 +101,7 @@ FIT = {
     "notices": "level message",
     "tries": "inertia n_iter stop_reason",
     "clusters": "id size proportion weight center mean spread inertia mean_distance max_distance "
-    "nearest_cluster representative outliers covariance change",
+    "description nearest_cluster representative outliers covariance change",
     "clusters.nearest_cluster": "id distance",
     "clusters.representative": ROW,
     "clusters.outliers": ROW,
@@ -195,7 +196,7 @@ def test_the_methods_and_attributes_of_what_the_functions_return():
     assert public == {*model.get_params(), *learned.split()}
     assert methods(model) == KMEANS_METHODS
     assert list(model.figures()) == ["sizes", "centers", "projection", "convergence"]
-    statistics = "size proportion inertia mean_distance max_distance nearest_cluster"
+    statistics = "size proportion inertia mean_distance max_distance description nearest_cluster"
     assert list(model.clusters_frame()) == [*statistics.split(), "representative_row", "x", "y"]
 
     sweep = dkmeans.sweep(table, range(2, 5))

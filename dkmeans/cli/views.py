@@ -38,6 +38,7 @@ def fit_view(summary: FitSummary, width: int) -> list[str]:
         "",
         *_clusters(summary, width),
         "",
+        *_descriptions(summary, width),
         *_scores(summary),
     ]
     if len(summary.tries) > 1:
@@ -196,6 +197,16 @@ def _clusters(summary: FitSummary, width: int) -> list[str]:
         *turned,
         *([] if whole else ["... --json has every center in full"]),
     ]
+
+
+def _descriptions(summary: FitSummary, width: int) -> list[str]:
+    if not summary.clusters.description or summary.n_clusters == 1:
+        return []
+    lines, indent = [heading("cluster  what sets it apart")], len("cluster  ")
+    for i, text in enumerate(summary.clusters.description[: _listed(summary.n_clusters)]):
+        first, *rest = paragraph(text, max(20, width - indent))
+        lines += [f"{i:>7}  {first}", *(" " * indent + line for line in rest)]
+    return [*lines, ""]
 
 
 def _score(name: str, value: float | None) -> str:

@@ -1,9 +1,11 @@
 """A fit's statistics, scores and chosen rows as its summary."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from dkmeans.describe.profile import Profile
 from dkmeans.describe.sample import Sample
 from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
@@ -13,6 +15,7 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
 from dkmeans.model import Model
+from dkmeans.model_notes import ModelNotes
 from dkmeans.reduce.listing import Listed, Listing
 from dkmeans.reduce.moments import Covariances
 from dkmeans.reduce.ranking import NO_ROW
@@ -42,6 +45,15 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
     return Wanted(
         details.outliers, min(12, 1024 // settings.k), firsts, stream(settings.seed, "shown")
     )
+
+
+def model_notes(columns: Sequence[str], stats: Statistics) -> ModelNotes:
+    own, pooled = stats.inputs, stats.inputs.pooled()
+    spreads, stds = np.sqrt(own.variances), np.sqrt(pooled.variances[0])
+    profile = Profile.measured(
+        columns, stats.sizes, own.masses, own.means, spreads, pooled.means[0], stds
+    )
+    return ModelNotes(inertias=stats.costs.each.tolist(), descriptions=profile.descriptions())
 
 
 def detail_reductions(
@@ -96,6 +108,7 @@ def describe(
         inertia=stats.costs.each,
         mean_distance=stats.per_weight(stats.distances),
         max_distance=stats.max_distances,
+        description=model.notes.descriptions if model.notes else None,
         nearest_cluster=[NearestCluster(*pair) if k > 1 else None for pair in nearest],
         representative=[rows[0] if rows else None for rows in notable],
         outliers=[rows[1:] for rows in notable],

@@ -265,9 +265,14 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return fit_figures(self._summary(), self._sample)
 
     def clusters_frame(self) -> pd.DataFrame:
-        """One row for each cluster: its size, its distances and its center."""
-        from dkmeans.report.frames import clusters_frame
+        """One row for each cluster: its size, its distances, its description and its center.
 
+        A loaded or updated model has no summary, and leaves out the columns that need one.
+        """
+        from dkmeans.report.frames import clusters_frame, model_frame
+
+        if not hasattr(self, "summary_"):
+            return model_frame(self._fitted())
         return clusters_frame(self._summary())
 
     @classmethod
@@ -294,7 +299,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
                     f"cluster_centers_ must stay finite and of shape {self._model.centers.shape}. "
                     "To use other centers, fit with init=centers."
                 )
-            self._model = replace(self._model, centers=centers)
+            self._model = replace(self._model, centers=centers, notes=None)
         if self.missing != self._model.settings.missing:  # It governs new rows too.
             settings = FitSettings.checked(dict(self._model.settings) | {"missing": self.missing})
             self._model = replace(self._model, settings=settings)

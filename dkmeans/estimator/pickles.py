@@ -14,7 +14,7 @@ import numpy as np
 
 from dkmeans.describe.sample import Sample
 from dkmeans.errors import InputError
-from dkmeans.model import Model
+from dkmeans.model_file import from_json
 from dkmeans.version import __version__
 
 PICKLE_VERSION = 2
@@ -49,7 +49,7 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
             f"{PICKLE_VERSION}. Upgrade dkmeans."
         )
     if model := attributes.get("_model"):
-        attributes["_model"] = Model.from_json(model["json"], "The pickle", model["function"])
+        attributes["_model"] = from_json(model["json"], "The pickle", model["function"])
     if sample := attributes.get("_sample"):
         attributes["_sample"] = Sample(**sample)
     return attributes

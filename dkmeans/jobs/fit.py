@@ -119,6 +119,7 @@ def model_of(
         inertia=stats.inertia,
         function=function,
         resultants=1 - stats.per_weight(stats.costs) if prepared.metric.embeds else None,
+        notes=summaries.model_notes(source.columns, stats),
     )
 
 

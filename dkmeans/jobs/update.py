@@ -50,6 +50,7 @@ def update(model: Model, source: Source, runtime: Runtime) -> Model:
         centers=centers,
         counts=clusters.counts,
         sizes=sizes,
+        notes=None,
         inertia=clusters.cost(metric),
         resultants=(clusters.means * points).sum(axis=1) if metric.embeds else None,
     )

@@ -11,8 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from dkmeans.describe.profile import Profile
 from dkmeans.report import colors, plots
-from dkmeans.report.profile import Profile
 from dkmeans.report.projection import Projection, project
 from dkmeans.summary import FitSummary, SweepSummary
 

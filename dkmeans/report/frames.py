@@ -1,9 +1,13 @@
 """A summary as a pandas frame."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 
+import numpy as np
 import pandas as pd
 
+from dkmeans.describe.profile import Profile
+from dkmeans.model import Model
 from dkmeans.report.words import SCORES
 from dkmeans.summary import FitSummary, SweepSummary
 
@@ -21,10 +25,37 @@ def clusters_frame(summary: FitSummary) -> pd.DataFrame:
     frame = pd.DataFrame({name: each for name, each in listed.items() if each is not None}, index)
     frame["nearest_cluster"] = pd.array([c and c.id for c in clusters.nearest_cluster], "Int64")
     frame["representative_row"] = pd.array([r and r.row for r in clusters.representative], "Int64")
-    taken = {*frame.columns, *summary.columns}
-    names = [_unused(name, taken) if name in frame else name for name in summary.columns]
-    centers = pd.DataFrame(clusters.center, index, names, dtype=float)
-    return pd.concat([frame, centers], axis="columns")
+    return _with_centers(frame, summary.columns, clusters.center)
+
+
+def model_frame(model: Model) -> pd.DataFrame:
+    """Return those columns of `clusters_frame` that a model knows without its summary."""
+    frame = pd.DataFrame({"size": model.sizes, "proportion": model.sizes / model.sizes.sum()})
+    if model.notes:
+        frame["inertia"] = model.notes.inertias
+    frame["description"] = (model.notes and model.notes.descriptions) or _descriptions(model)
+    return _with_centers(frame.rename_axis("cluster"), model.columns, model.centers)
+
+
+def _descriptions(model: Model) -> list[str]:
+    """From the centers alone, as if each cluster were a ball of the same size after scaling."""
+    centers, factors = model.centers, model.space.factors
+    within = np.zeros(len(factors))
+    if model.metric_name == "euclidean":
+        variance = model.inertia / model.counts.sum() / len(factors)
+        np.divide(variance, factors**2, out=within, where=factors > 0)
+    means = np.average(centers, axis=0, weights=model.counts)
+    stds = np.sqrt(within + np.average((centers - means) ** 2, axis=0, weights=model.counts))
+    spreads = np.broadcast_to(np.sqrt(within), centers.shape)
+    return Profile.measured(
+        model.columns, model.sizes, model.counts, centers, spreads, means, stds
+    ).descriptions()
+
+
+def _with_centers(frame: pd.DataFrame, columns: Sequence[str], centers: np.ndarray) -> pd.DataFrame:
+    taken = {*frame.columns, *columns}
+    names = [_unused(name, taken) if name in frame else name for name in columns]
+    return pd.concat([frame, pd.DataFrame(centers, frame.index, names, float)], axis="columns")
 
 
 def sweep_frame(summary: SweepSummary) -> pd.DataFrame:

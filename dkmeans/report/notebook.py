@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from dkmeans.events import Event, Notice, Progress, listening
 from dkmeans.report import words
-from dkmeans.wording import STAGES, duration
+from dkmeans.wording import STAGES, duration, number, shown
 
 if TYPE_CHECKING:
     from dkmeans.summary import FitSummary, SweepSummary
@@ -28,8 +28,8 @@ _display_of_cell: dict[int, Any] = {}
 
 def fit_html(summary: FitSummary) -> str:
     """Return a compact HTML fragment that describes a fit."""
+    from dkmeans.describe.profile import Profile
     from dkmeans.report import tables
-    from dkmeans.report.profile import Profile
     from dkmeans.report.rendering import render
 
     return render(
@@ -84,7 +84,7 @@ class _LiveDisplay:
 
     def hear(self, event: Event) -> None:
         if isinstance(event, Notice):
-            self._notice = words.shown(event.message)
+            self._notice = shown(event.message)
         else:
             self._stages[event.stage] = event
             due = time.monotonic() - self._shown_at >= _SECONDS_BETWEEN_UPDATES
@@ -110,7 +110,7 @@ class _LiveDisplay:
         else:
             bar, text = "", f"{progress.done:,}"
         if progress.cost is not None:
-            text += f", cost {words.number(progress.cost)}"
+            text += f", cost {number(progress.cost)}"
         name = f'<span style="display:inline-block;width:6em">{STAGES[progress.stage]}</span>'
         return f"<div>{name}<progress {bar}></progress> {text}</div>"
 

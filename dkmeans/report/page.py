@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from dkmeans.describe.profile import Profile
 from dkmeans.report import plots, svg, tables, words
-from dkmeans.report.profile import Profile
 from dkmeans.report.projection import project
 from dkmeans.report.rendering import render
 from dkmeans.wording import counted, duration

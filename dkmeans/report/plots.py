@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.report.profile import Profile, largest
+from dkmeans.describe.profile import Profile, largest
 from dkmeans.report.words import SCORES
 from dkmeans.summary import FitSummary, SweepSummary
 

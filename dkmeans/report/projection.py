@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dkmeans.describe.profile import Profile
 from dkmeans.report.colors import STYLES
-from dkmeans.report.profile import Profile
 from dkmeans.summary import FitSummary
 from dkmeans.wording import counted
 
@@ -22,7 +22,7 @@ _FAR_OFF = 4  # Widths of the bulk of the rows.
 
 
 @dataclass(frozen=True)
-class Group:
+class Marks:
     """Points drawn in the color and shape of the cluster `style`."""
 
     style: int
@@ -32,7 +32,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Projection:
-    groups: list[Group]
+    groups: list[Marks]
     """In drawing order: small clusters last, so that nothing covers them."""
     labels: dict[int, tuple[float, float]]
     """Where to write cluster ids. They do not overlap."""
@@ -133,10 +133,10 @@ def _view(points: np.ndarray, ordinary: np.ndarray) -> tuple[np.ndarray, np.ndar
     )
 
 
-def _groups(points: np.ndarray, clusters: np.ndarray, small: np.ndarray) -> list[Group]:
+def _groups(points: np.ndarray, clusters: np.ndarray, small: np.ndarray) -> list[Marks]:
     keys = clusters % STYLES + STYLES * small[clusters]
     return [
-        Group(key % STYLES, points[keys == key], key >= STYLES)
+        Marks(key % STYLES, points[keys == key], key >= STYLES)
         for key in sorted(set(keys.tolist()))
     ]
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import jinja2
 from markupsafe import Markup, escape
 
-from dkmeans.report import svg, words
+from dkmeans.report import svg
 from dkmeans.report.colors import color_of
 from dkmeans.report.tables import HtmlTable
 from dkmeans.version import __version__
-from dkmeans.wording import counted
+from dkmeans.wording import counted, shown
 
 
 def render(template: str, **values: object) -> str:
@@ -29,7 +29,7 @@ def _environment() -> jinja2.Environment:
         optimized=False,  # A template runs once, so folding its constants never pays.
     )
     environment.globals.update(version=__version__, marker=svg.marker, color_of=color_of)
-    environment.filters.update(counted=counted, shown=words.shown, table=_table)
+    environment.filters.update(counted=counted, shown=shown, table=_table)
     return environment
 
 

@@ -13,7 +13,7 @@ from markupsafe import Markup, escape
 from dkmeans.report.colors import FULL_CONTRAST, color_of, heat_colors, shape_of
 from dkmeans.report.plots import Curve, HeatMap
 from dkmeans.report.projection import Projection
-from dkmeans.report.words import number, shown
+from dkmeans.wording import number, shown
 
 _LETTER = 7  # A generous width for one character of the charts' font, in pixels.
 _Ticks = list[tuple[float, str]]

@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from dkmeans.report.profile import NAME_LENGTH, Profile, Trait, largest
-from dkmeans.report.words import SCORES, UNDEFINED, number, percent, score_text, shown
+from dkmeans.describe.profile import NAME_LENGTH, Profile, Trait, largest
+from dkmeans.report.words import SCORES, percent, score_text
 from dkmeans.summary import Clusters, FitSummary, ListedRow, Summary, SweepSummary
-from dkmeans.wording import STAGES, STOP_REASONS, counted, duration
+from dkmeans.wording import STAGES, STOP_REASONS, UNDEFINED, counted, duration, number, shown
 
 _ROW_COLUMNS = 8
 _KEPT_COLUMNS = 4
@@ -40,16 +40,21 @@ class ClusterLine:
     id: int
     size: Bar
     traits: list[Trait]
+    description: str
 
 
 def cluster_lines(summary: FitSummary, profile: Profile, limit: int) -> list[ClusterLine]:
     sizes, shares = summary.clusters.size, summary.clusters.proportion
     longest = max(1, int(sizes.max()))
+    featured = profile.featured(limit).tolist()
     return [
         ClusterLine(
-            i, Bar(f"{sizes[i]:,}", percent(shares[i]), int(sizes[i]) / longest), profile.traits(i)
+            i,
+            Bar(f"{sizes[i]:,}", percent(shares[i]), int(sizes[i]) / longest),
+            traits,
+            profile.description(i, traits),
         )
-        for i in profile.featured(limit).tolist()
+        for i, traits in zip(featured, profile.traits(featured), strict=True)
     ]
 
 

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from dkmeans.wording import STOP_REASONS, counted
+from dkmeans.wording import STOP_REASONS, UNDEFINED, counted, number
 
 if TYPE_CHECKING:
     from dkmeans.summary import FitSummary, SweepSummary
-
-UNDEFINED = "n/a"
 
 _CUT_SHORT = ("max_iter", "time_limit")
 
@@ -43,35 +39,6 @@ SCORES = {
         "Higher is better; one outlier can pull it down.",
     ),
 }
-
-# Controls, direction overrides and lone surrogates: they would reorder or break the text around.
-_UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def shown(text: object, limit: int = 2000) -> str:
-    """Make a user's text fit on one line of at most `limit` characters."""
-    line = _UNSHOWABLE.sub(lambda found: " " if found[0].isspace() else "\ufffd", str(text))
-    if len(line) <= limit:
-        return line
-    tail = limit // 3  # Long names often differ only at their end.
-    return f"{line[: limit - tail - 1]}…{line[-tail:]}"
-
-
-def number(value: float | None, spread: float = 0.0) -> str:
-    """Write four significant digits, or as many as tell apart values that vary by `spread`."""
-    if value is None or not math.isfinite(value):
-        return UNDEFINED
-    size = abs(value)
-    if size == 0:
-        return "0"
-    power = math.floor(math.log10(size))
-    digits = min(15, max(4, power - math.floor(math.log10(spread)) + 2)) if spread > 0 else 4
-    if not -4 <= power < 15:
-        return f"{value:.{digits}g}"
-    decimals = max(0, digits - power - 1)
-    # Four-digit numbers are often years, which nobody groups.
-    text = f"{value:,.{decimals}f}" if power >= 4 else f"{value:.{decimals}f}"
-    return text.rstrip("0").rstrip(".") if decimals else text
 
 
 def percent(share: float | None) -> str:

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from dkmeans.report.frames import clusters_frame, sweep_frame
+from dkmeans import KMeans, load
+from dkmeans.report.frames import clusters_frame, model_frame, sweep_frame
 from tests.report.fits import CUSTOMER_COLUMNS, case, customers, customers_sweep, fitted, noise
 
 
@@ -31,3 +34,20 @@ def test_the_sweep_frame_has_a_row_for_each_k_and_nan_for_undefined_scores():
     assert frame.index.tolist() == list(range(1, 8))
     assert frame.index[frame["suggested"]].tolist() == [frame["silhouette"].idxmax()] == [3]
     assert np.isnan(frame.loc[1, "silhouette"])
+
+
+def test_a_loaded_model_describes_its_clusters_as_the_fit_did(tmp_path):
+    rows = pd.DataFrame(customers(), columns=CUSTOMER_COLUMNS)
+    km = KMeans(3, scale="zscore").fit(rows)
+    km.save(tmp_path / "model.json")
+    loaded, frame = load(tmp_path / "model.json").clusters_frame(), km.clusters_frame()
+    pd.testing.assert_frame_equal(loaded, frame[loaded.columns])
+    income = rows["income"]
+    expected = f"very high income: {income[500:].mean():,.0f} (typical {income.mean():,.0f})"
+    assert loaded.loc[2, "description"] == km.summary_["clusters"][2]["description"] == expected
+
+
+def test_a_model_without_notes_is_described_from_its_centers():
+    model = case("customers").model
+    described = model_frame(replace(model, notes=None))["description"]
+    assert described.tolist() == model.notes.descriptions

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.decomposition import PCA
 
-from dkmeans.report.profile import Profile
+from dkmeans.describe.profile import Profile
 from dkmeans.report.projection import project
 from tests.report.fits import CASES, case, fitted, noise, with_far_rows
 

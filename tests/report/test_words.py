@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dkmeans.report.words import number, percent, shown
-from dkmeans.wording import duration
+from dkmeans.report.words import percent
+from dkmeans.wording import duration, number, shown
 
 
 @pytest.mark.parametrize(

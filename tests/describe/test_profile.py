@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
+from dkmeans.describe.profile import Profile
 from dkmeans.report.plots import heat_map
-from dkmeans.report.profile import Profile
 from tests.report.fits import case, customers, with_far_rows
 
 
 def test_traits_name_the_columns_that_set_a_cluster_apart_in_the_inputs_units():
     profile = Profile.of(case("customers").summary)
-    leading = [profile.traits(cluster)[0] for cluster in range(3)]
+    leading = [next(profile.traits([cluster]))[0] for cluster in range(3)]
     assert [(trait.level, trait.column) for trait in leading] == [
         ("low", "age"),
         ("high", "age"),
@@ -20,22 +20,29 @@ def test_traits_name_the_columns_that_set_a_cluster_apart_in_the_inputs_units():
 
 def test_a_constant_column_sets_nothing_apart():
     profile = Profile.of(case("customers").summary)
-    assert all(trait.column != "constant" for i in range(3) for trait in profile.traits(i))
+    assert all(trait.column != "constant" for i in range(3) for trait in next(profile.traits([i])))
 
 
 def test_a_single_cluster_has_no_traits():
-    assert Profile.of(case("one cluster").summary).traits(0) == []
+    assert list(Profile.of(case("one cluster").summary).traits([0])) == [[]]
 
 
 def test_an_empty_cluster_has_no_traits():
     profile = Profile.of(case("empty clusters").summary)
-    assert [bool(profile.traits(cluster)) for cluster in range(4)] == [True, True, False, False]
+    assert [bool(next(profile.traits([cluster]))) for cluster in range(4)] == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 def test_far_off_rows_do_not_hide_how_the_ordinary_clusters_differ():
     profile = Profile.of(case("far rows").summary)
     assert profile.deviation == pytest.approx(with_far_rows(5)[:-12].std(axis=0), rel=1e-3)
-    assert [[(trait.level, trait.column) for trait in profile.traits(i)] for i in (0, 1)] == [
+    assert [
+        [(trait.level, trait.column) for trait in next(profile.traits([i]))] for i in (0, 1)
+    ] == [
         [("high", "column 0")],
         [("low", "column 0")],
     ]

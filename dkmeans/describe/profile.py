@@ -1,0 +1,143 @@
+"""What sets each cluster apart, worked out from its mean and the columns' spread."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from dkmeans.summary import FitSummary
+from dkmeans.wording import number, shown
+
+NAME_LENGTH = 40
+_MOST_TRAITS = 3
+_NOTABLE, _CLEAR, _STRIKING = 0.25, 0.6, 1.5
+"""In standard deviations: a little above Cohen's small and medium effects, and twice his large."""
+_FAR_OFF = 8
+"""Standard deviations from the mean, which at most 1/64 of any column's values can reach."""
+_VALUES_AT_ONCE = 2**18
+"""Keeps each temporary array to 2 MB."""
+
+
+@dataclass(frozen=True)
+class Trait:
+    """A column in which a cluster differs from the typical row."""
+
+    column: str
+    level: str
+    mean: str
+    typical: str
+
+    def __str__(self) -> str:
+        return f"{self.level} {self.column}: {self.mean} (typical {self.typical})"
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The clusters as arrays, clusters by columns, in the input's units."""
+
+    columns: list[str]
+    sizes: np.ndarray
+    shares: np.ndarray
+    """Of the total weight."""
+    means: np.ndarray
+    typical: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def of(cls, summary: FitSummary) -> Self:
+        own = summary.clusters
+        pooled = summary.column_means, summary.column_stds
+        return cls.measured(summary.columns, own.size, own.weight, own.mean, own.spread, *pooled)
+
+    @classmethod
+    def measured(
+        cls,
+        columns: Sequence[str],
+        sizes: np.ndarray,
+        weights: np.ndarray,
+        means: np.ndarray,
+        spreads: np.ndarray,
+        column_means: np.ndarray,
+        column_stds: np.ndarray,
+    ) -> Self:
+        """Take each column's mean and deviation without far-off clusters that swamp it.
+
+        Against a deviation that a few wild rows have blown up, all other clusters look the same.
+        """
+        shares = weights / (weights.sum() or 1)
+        typical, deviation = column_means.astype(float), column_stds.astype(float)
+        reach = np.maximum(means.max(axis=0) - typical, typical - means.min(axis=0))
+        for column in np.flatnonzero((reach > _FAR_OFF * deviation) & (deviation > 0)):
+            values = means[:, column]
+            near = shares * (np.abs(values - typical[column]) <= _FAR_OFF * deviation[column])
+            if not near.any():
+                continue
+            mean = np.average(values, weights=near)
+            rest = np.average(spreads[:, column] ** 2 + (values - mean) ** 2, weights=near) ** 0.5
+            if 0 < rest < deviation[column] / 2:
+                typical[column], deviation[column] = mean, rest
+        return cls(_readable(columns), sizes, shares, means, typical, deviation)
+
+    def contrasts(self, values: np.ndarray) -> np.ndarray:
+        """Return standard deviations from typical: zero in a constant column."""
+        return (values - self.typical) / np.where(self.deviation > 0, self.deviation, np.inf)
+
+    def traits(self, clusters: Sequence[int]) -> Iterator[list[Trait]]:
+        """For each of `clusters`, the columns that set it apart, the most telling first."""
+        typical = cache(lambda column: self.text(self.typical[column], column))
+        step = max(1, _VALUES_AT_ONCE // len(self.columns))
+        for first in range(0, len(clusters), step):
+            ids = np.asarray(clusters[first : first + step])
+            contrasts, found = self.contrasts(self.means[ids]), [list[Trait]() for _ in ids]
+            strengths = np.abs(contrasts) * (self.shares[ids, None] > 0)
+            for _ in range(_MOST_TRAITS):
+                for i, column in enumerate(strengths.argmax(axis=1).tolist()):
+                    if strengths[i, column] >= _NOTABLE:
+                        level = _level(contrasts[i, column])
+                        mean = self.text(self.means[ids[i], column], column)
+                        found[i].append(Trait(self.columns[column], level, mean, typical(column)))
+                        strengths[i, column] = 0
+            yield from found
+
+    def description(self, cluster: int, traits: list[Trait]) -> str:
+        if traits:
+            return "; ".join(map(str, traits))
+        return "Close to typical in every column." if self.sizes[cluster] else "Empty."
+
+    def descriptions(self) -> list[str]:
+        every = range(len(self.sizes))
+        return list(map(self.description, every, self.traits(every)))
+
+    def text(self, value: float | None, column: int) -> str:
+        """Write a value of `column` with the digits that the column's spread calls for."""
+        spread = float(self.deviation[column])
+        if value is None or abs(value) < 1e-13 * spread:  # Rounding dust, as in a centered column.
+            return number(value and 0.0)
+        return number(float(value), spread)
+
+    def featured(self, limit: int) -> np.ndarray:
+        """Choose at most `limit` cluster ids, in order: mostly the largest, some the smallest."""
+        by_size = np.argsort(-self.sizes, kind="stable")
+        if len(by_size) > limit:
+            by_size = np.delete(by_size, np.s_[limit - limit // 4 : -(limit // 4)])
+        return np.sort(by_size)
+
+
+def _readable(names: Sequence[str]) -> list[str]:
+    """Name the columns for a reader: a bare position would read as a value."""
+    if all(name.isdecimal() for name in names):
+        return [shown(f"column {name}", NAME_LENGTH) for name in names]
+    return [shown(name, NAME_LENGTH) for name in names]
+
+
+def largest(values: np.ndarray, count: int) -> list[int]:
+    """Return the positions of the `count` largest values, the largest first."""
+    return np.argsort(-values, kind="stable")[:count].tolist()
+
+
+def _level(contrast: float) -> str:
+    strength = abs(contrast)
+    degree = "very " if strength >= _STRIKING else "" if strength >= _CLEAR else "slightly "
+    return degree + ("high" if contrast > 0 else "low")

@@ -99,6 +99,13 @@ class ReadSettings(Settings):
     keep: tuple[str | int, ...] = setting(
         (), "Columns to carry to the labels unchanged, or 'all'.", Group.COLUMNS
     )
+    categorical: tuple[str | int, ...] = setting(
+        (),
+        "Columns to cluster as categories, or 'auto' for the text columns that are not ids or "
+        "free text.",
+        Group.COLUMNS,
+        commands=("fit", "sweep", "inspect"),
+    )
     sep: str | None = setting(None, "Field separator; also 'tab' and 'space'.", Group.TEXT, "TEXT")
     decimal: Literal[".", ","] | None = setting(None, "Decimal mark.", Group.TEXT)
     encoding: str | None = setting(

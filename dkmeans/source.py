@@ -76,7 +76,7 @@ class HeldPiece:
 class Source:
     """A table whose rows have not been read yet."""
 
-    columns: tuple[str, ...]
+    columns: Sequence[str]
     """The feature names. Without names in the input they are the positions: "0", "1"..."""
     named: bool
     """Whether the names came from the input, and so are to be matched by name."""
@@ -88,3 +88,5 @@ class Source:
     kept: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
     """How the input was read, and what in it deserves a look."""
+    nonzeros: int | None = None
+    """If the batches hold `SparseRows`: an estimate of the values stored for each row."""

@@ -1,5 +1,6 @@
 """The first look at each batch: refuse bad values, set skipped rows aside, and note the ranges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,7 +99,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Inspection:
-    columns: tuple[str, ...]
+    columns: Sequence[str]
     missing: Missing
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:

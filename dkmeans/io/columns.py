@@ -3,15 +3,17 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from dkmeans.errors import InputError, suggestion
 from dkmeans.events import Notice
+from dkmeans.io.categories import why_no_category
 from dkmeans.io.listing import some
+from dkmeans.rows.names import CategoryName, Numbered, joined_names
 from dkmeans.settings import ReadSettings
 
 MAX_COLUMNS = 65_536
@@ -37,12 +39,23 @@ class Column:
     """A warning for when it is set aside by default."""
     sample: np.ndarray | None = field(default=None, compare=False, repr=False)
     """Its first values, if they might be row ids."""
+    nonzeros: int | None = None
+    """If its vectors are read as `SparseRows`: an estimate, from 1 up, of the values in each."""
+    names: Sequence[str] | None = field(default=None, compare=False, repr=False)
+    """Of the places in its vectors, if they are not "name[0]" and so on."""
+    categorical: bool = False
+    """Whether it was chosen to be clustered as categories."""
 
     @property
-    def feature_names(self) -> list[str]:
+    def feature_names(self) -> Sequence[str]:
         if self.width is None:
-            return [self.name]
-        return [f"{self.name}[{place}]" for place in range(self.width)]
+            return [CategoryName(self.name) if self.categorical else self.name]
+        names = self.names or Numbered(self.width, f"{self.name}[", "]")
+        return names if self.nonzeros else list(names)
+
+
+FirstCells = Callable[[Sequence[Column]], Sequence[pa.Array]]
+"""Gives the first rows of some columns."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,10 @@ class Choice:
     aside: dict[str, str]
     """The reason for each column that is neither a feature nor the weight."""
     notices: list[Notice]
+
+    @property
+    def names(self) -> Sequence[str]:
+        return joined_names(column.feature_names for column in self.features)
 
 
 def check_width(count: int, where: str) -> None:
@@ -147,6 +164,7 @@ def choose(
     named: bool,
     expect: Sequence[str] | None = None,
     expect_named: bool = True,
+    first_cells: FirstCells | None = None,
 ) -> Choice:
     """Apply the user's settings. `expect` holds a model's columns, which then decide."""
     names = Names((column.name for column in columns), where)
@@ -154,14 +172,24 @@ def choose(
     weights = [] if settings.weight is None else names.resolve([settings.weight])
     if len(weights) > 1 or any(columns[place].width for place in weights):
         raise InputError(f"--weight is {settings.weight!r}, but it takes one column of numbers.")
+    notices: list[Notice] = []
+    if expect is None:
+        unwanted = excluded | set(weights)
+        columns, categories = _with_categories(columns, names, settings, unwanted, first_cells)
+    else:
+        columns, categories = list(columns), _categories_of(expect, names)
+    for place in categories:
+        columns[place] = replace(columns[place], aside="", usable=True, categorical=True)
     if settings.columns is None:
         wanted = [p for p, column in enumerate(columns) if not column.aside and p not in weights]
     else:
         wanted = names.resolve(settings.columns)
+        wanted += [place for place in categories if place not in wanted]
     places = [place for place in wanted if place not in excluded]
-    notices: list[Notice] = []
     by_default = settings.columns is None
-    if expect is not None and named and expect_named:
+    if isinstance(expect, Numbered) and (same := _places_of(expect, columns)):
+        places, by_default = same, False
+    elif expect is not None and named and expect_named:
         places, by_default = _match_names(columns, names, expect), False
     elif expect is not None:
         by_place = by_default and not (named or expect_named or excluded)
@@ -187,16 +215,67 @@ def choose(
     if not features:
         raise InputError(
             f"{where} has no numeric column to cluster. Set aside: {_with_reasons(aside)}. "
-            "Name the columns with --columns, or see how it is read with dkmeans inspect."
+            "Name the columns with --columns or --categorical, or see how it is read with "
+            "dkmeans inspect."
         )
-    check_width(sum(column.width or 1 for column in features), where)
+    check_width(sum(column.width or 1 for column in features if not column.nonzeros), where)
     if by_default:
-        notices += _aside_notices([c for c in columns if aside.get(c.name) == c.aside])
+        hint = expect is None and not settings.categorical
+        notices += _aside_notices([c for c in columns if aside.get(c.name) == c.aside], hint)
         if expect is None:
-            notices += _id_warnings(features)
+            notices += _id_warnings([column for column in features if not column.categorical])
     keep_all = tuple(settings.keep) == ("all",) and "all" not in names.names
     kept = list(columns) if keep_all else [columns[p] for p in names.resolve(settings.keep)]
     return Choice(features, columns[weights[0]] if weights else None, kept, aside, notices)
+
+
+def _with_categories(
+    columns: Sequence[Column],
+    names: Names,
+    settings: ReadSettings,
+    unwanted: set[int],
+    first_cells: FirstCells | None,
+) -> tuple[list[Column], list[int]]:
+    """The columns, with the reasons why `auto` left some out, and the places of the categories."""
+    columns, asked = list(columns), list(settings.categorical)
+    auto = "auto" in asked and "auto" not in names.names
+    places = names.resolve(item for item in asked if not (auto and item == "auto"))
+    for place in places:
+        if columns[place].width:
+            raise InputError(f"Column {columns[place].name!r} holds vectors, not categories.")
+    among = range(len(columns)) if settings.columns is None else names.resolve(settings.columns)
+    texts = [
+        place
+        for place in among
+        if auto and place not in unwanted and place not in places
+        if columns[place].aside.startswith("text") or pa.types.is_dictionary(columns[place].stored)
+    ]
+    if texts and first_cells:
+        for place, cells in zip(texts, first_cells([columns[p] for p in texts]), strict=True):
+            if reason := why_no_category(cells):
+                columns[place] = replace(columns[place], aside=reason)
+            elif not columns[place].remark:  # Numbers with a stray word are no categories.
+                places.append(place)
+    return columns, [place for place in places if place not in unwanted]
+
+
+def _categories_of(expect: Sequence[str], names: Names) -> list[int]:
+    """Where a model's categories are: by name, or else by position."""
+    wanted = [] if isinstance(expect, Numbered) else list(enumerate(expect))
+    found = [(p, names.find(name)) for p, name in wanted if isinstance(name, CategoryName)]
+    if len(names.names) == len(expect) and all(place is None for _, place in found):
+        return [position for position, _ in found]
+    return [place for _, place in found if place is not None]
+
+
+def _places_of(expect: Numbered, columns: Sequence[Column]) -> list[int]:
+    """Matches a model of sparse vectors without spelling out each name. Empty if that fails."""
+    own = replace(expect, before=(), after=())
+    places = {column.name: place for place, column in enumerate(columns) if not column.width}
+    vectors = [place for place, column in enumerate(columns) if column.feature_names == own]
+    if not vectors or not places.keys() >= {*expect.before, *expect.after}:
+        return []
+    return [*(places[n] for n in expect.before), vectors[0], *(places[n] for n in expect.after)]
 
 
 def _match_names(columns: Sequence[Column], names: Names, expect: Sequence[str]) -> list[int]:
@@ -248,10 +327,14 @@ def _with_reasons(aside: dict[str, str], most: int = 12) -> str:
     return ", ".join(shown) + (f" and {len(aside) - most:,} more" if len(aside) > most else "")
 
 
-def _aside_notices(columns: Sequence[Column]) -> list[Notice]:
+def _aside_notices(columns: Sequence[Column], hint: bool) -> list[Notice]:
     if not columns:
         return []
-    listed = Notice(f"Set aside: {_with_reasons({c.name: c.aside for c in columns})}.")
+    hint = hint and any(column.aside == "text" for column in columns)
+    listed = Notice(
+        f"Set aside: {_with_reasons({c.name: c.aside for c in columns})}."
+        + " To cluster text as categories, use --categorical." * hint
+    )
     return [listed, *[Notice(column.remark, "warning") for column in columns if column.remark][:8]]
 
 

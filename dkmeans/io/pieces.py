@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,9 @@ import pyarrow as pa
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
+from dkmeans.io.categories import coded
 from dkmeans.io.columns import Choice, Column
+from dkmeans.io.joined import joined_batches
 from dkmeans.io.storage import File
 from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch
 
@@ -27,8 +29,8 @@ _STAGED_COLUMNS = 24
 class Chunk:
     """A few megabytes of rows, still column by column."""
 
-    features: Sequence[np.ndarray]
-    """Each is one column, or a matrix of several."""
+    features: Sequence[Any]
+    """Each is one column, a matrix of several, `SparseRows` or `CodedRows`."""
     weights: np.ndarray | None
     kept: pa.Table | None
 
@@ -48,13 +50,14 @@ class ColumnRequest:
     """Numbers that stand for a missing value, such as -999."""
     scratch: str | None
     """The folder for a decoder's temporary files. None is the system's."""
+    missing_texts: tuple[str, ...] = ()
 
     @classmethod
     def of(
         cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str], scratch: str | None
     ) -> ColumnRequest:
         def bare(column: Column) -> Column:
-            return replace(column, sample=None, remark="")
+            return replace(column, sample=None, remark="", names=None)
 
         return cls(
             tuple(map(bare, choice.features)),
@@ -63,6 +66,7 @@ class ColumnRequest:
             frozenset(keys),
             tuple(_numbers_among(na_values)),
             scratch,
+            tuple(na_values),
         )
 
     @property
@@ -73,29 +77,44 @@ class ColumnRequest:
     def dtype(self) -> np.dtype:
         """float32 if that is what the input uses and it holds every column exactly."""
         dtypes = {column.dtype for column in self.features}
+        dtypes |= {np.dtype(np.float64) for column in self.features if column.categorical}
         narrow = any(d.kind == "f" for d in dtypes) and np.result_type(*dtypes).itemsize <= 4
         return np.dtype(np.float32 if narrow else np.float64)
 
     @property
     def row_bytes(self) -> int:
-        return self.width * self.dtype.itemsize
+        if self.nonzeros:
+            return 8 + self.nonzeros * (4 + self.dtype.itemsize)
+        return self.width * self.dtype.itemsize if self.features else 1
+
+    @property
+    def nonzeros(self) -> int | None:
+        """In a row, if the rows are sparse."""
+        sparse = any(column.nonzeros for column in self.features)
+        if not sparse or any(column.categorical for column in self.features):
+            return None
+        return sum(column.nonzeros or column.width or 1 for column in self.features)
 
     @property
     def stored_numbers(self) -> list[Column]:
         """The columns to read from a file as numbers."""
-        wanted = (*self.features, *filter(None, [self.weight]))
+        wanted = (*(c for c in self.features if not c.categorical), *filter(None, [self.weight]))
         return list({c.name: c for c in wanted if c.name not in self.partition_keys}.values())
 
     @property
     def stored_kept(self) -> list[Column]:
-        return [column for column in self.kept if column.name not in self.partition_keys]
+        """The columns to read from a file as they are."""
+        wanted = (*self.kept, *(column for column in self.features if column.categorical))
+        return list({c.name: c for c in wanted if c.name not in self.partition_keys}.values())
 
     def chunk(
         self, file: File, rows: int, numbers: Mapping[str, np.ndarray], kept: Mapping[str, pa.Array]
     ) -> Chunk:
         """Put what was read in the requested order, with the file's partition values."""
 
-        def as_numbers(column: Column) -> np.ndarray:
+        def as_numbers(column: Column) -> Any:
+            if column.categorical:
+                return coded(as_kept(column), column.name, self.missing_texts)
             if column.name in self.partition_keys:
                 return np.full(rows, float(file.partition.get(column.name) or "nan"))
             return numbers[column.name]
@@ -173,6 +192,11 @@ class FilePiece:
         return self.rows * self.request.row_bytes
 
     def read(self) -> Iterator[Batch]:
+        if any(column.nonzeros or column.categorical for column in self.request.features):
+            yield from joined_batches(
+                self._chunks(), self.request.dtype, self.request.missing_numbers
+            )
+            return
         capacity = self._batch_rows()
         batch = _BatchBuilder(self.request, capacity)
         for chunk in self._chunks():

@@ -6,16 +6,19 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from dkmeans.io import arrow
+from dkmeans.io.categories import ROWS_LOOKED_AT
 from dkmeans.io.columns import Column, choose
 from dkmeans.io.formats import open_reader
 from dkmeans.io.listing import FileListing, list_files, some
 from dkmeans.io.pieces import ColumnRequest, FilePiece, FormatReader, plan_pieces
+from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Source
 
@@ -71,22 +74,24 @@ class Table:
             named=reader.named,
             expect=expect,
             expect_named=expect_named,
+            first_cells=partial(_first_cells, reader, frozenset(key.name for key in keys), scratch),
         )
         self._request = ColumnRequest.of(
             choice, (key.name for key in keys), settings.na_values, scratch
         )
         self._pieces = plan_pieces(reader, self._request)
-        own_names = [name for column in choice.features for name in column.feature_names]
-        self.columns = own_names if expect is None else list(expect)
+        names = choice.names if expect is None else expect
+        self.columns = names if isinstance(names, Numbered) else list(names)
         self.files = [FileVersion(file.url, file.size, file.stamp) for file in listing.files]
         self.source = Source(
-            columns=tuple(self.columns),
+            columns=names if isinstance(names, Numbered) else tuple(names),
             named=reader.named if expect is None else expect_named,
             dtype=self._request.dtype,
             pieces=self._pieces,
             weighted=choice.weight is not None,
             kept=tuple(column.name for column in choice.kept),
             notices=(*listing.notices, *reader.notices, *choice.notices),
+            nonzeros=self._request.nonzeros,
         )
 
     def __repr__(self) -> str:
@@ -161,6 +166,18 @@ def _gather(piece: FilePiece) -> np.ndarray:
     blocks = [batch.values for batch in piece.read()]
     nothing = np.empty((0, piece.request.width), piece.request.dtype)
     return blocks[0] if len(blocks) == 1 else np.concatenate([nothing, *blocks])
+
+
+def _first_cells(
+    reader: FormatReader, keys: frozenset[str], scratch: str | None, columns: Sequence[Column]
+) -> list[pa.Array]:
+    request = ColumnRequest((), None, tuple(columns), keys, (), scratch)
+    tables: list[pa.Table] = []
+    for chunk in (c for part in reader.parts(request, 2**20) for c in part.chunks(request)):
+        tables.append(chunk.kept)
+        if sum(map(len, tables)) >= ROWS_LOOKED_AT:
+            break
+    return list(map(arrow.contiguous, pa.concat_tables(tables)[:ROWS_LOOKED_AT].columns))
 
 
 def _partition_columns(listing: FileListing, reader: FormatReader) -> list[Column]:

@@ -109,7 +109,7 @@ def model_of(
 ) -> Model:
     return Model(
         centers=stats.centers,
-        columns=source.columns,
+        columns=tuple(source.columns),
         named=source.named,
         space=prepared.space,
         settings=settings,

@@ -69,8 +69,9 @@ def warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarra
     if chosen or np.count_nonzero(variances) < 2 or not source.named:
         return
     if (share := variances.max() / variances.sum()) > _SWAMPING:
+        name = source.columns[int(variances.argmax())]
         message = (
-            f"The range of column {source.columns[variances.argmax()]!r} swamps the others: it has "
+            f"The range of column {name!r} swamps the others: it has "
             f"{min(share, 0.999):.1%} of the variance. Consider --scale zscore."
         )
         emit(Notice(message, "warning"))

@@ -1,0 +1,43 @@
+"""Batches of sparse rows or categories, whose size is not known until they have been read."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.rows.coded import side_by_side
+from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, batches_of
+
+
+def joined_batches(chunks: Iterable[Any], dtype: Any, missing: Sequence[float]) -> Iterator[Batch]:
+    """From a reader's chunks. The `missing` numbers become NaN."""
+    waiting: list[Batch] = []
+    size = n_rows = 0
+    for chunk in filter(len, chunks):
+        values = side_by_side([_without(missing, feature) for feature in chunk.features], dtype)
+        waiting.append(Batch(values, _without(missing, chunk.weights), chunk.kept))
+        size += values.nbytes + (chunk.kept.nbytes if chunk.kept else 0)
+        n_rows += len(values)
+        if size >= BATCH_BYTES // 2 or n_rows >= BATCH_ROWS // 2:  # Joining makes a copy.
+            yield from batches_of(_joined(waiting))
+            size = n_rows = 0
+    if waiting:
+        yield from batches_of(_joined(waiting))
+
+
+def _without(missing: Sequence[float], numbers: Any) -> Any:
+    if not missing or not isinstance(numbers, np.ndarray):
+        return numbers
+    return np.where(np.isin(numbers, missing), np.nan, numbers)
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    """Empties the list."""
+    values, weights, kept = zip(*((b.values, b.weights, b.kept) for b in batches), strict=True)
+    batches.clear()
+    return Batch(
+        np.concatenate(values),
+        None if weights[0] is None else np.concatenate(weights, dtype=np.float64),
+        None if kept[0] is None else pa.concat_tables(kept),
+    )

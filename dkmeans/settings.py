@@ -145,6 +145,12 @@ class FitSettings(Settings):
     column_weights: dict[str, Annotated[float, Field(ge=0)]] | None = setting(
         None, "Multiply columns after scaling, as in a=2,b=0.5.", Group.SPACE, "A=W,B=W"
     )
+    keep_scaling: bool = setting(
+        False,
+        "Use the starting model's scaling, not today's, so that distances compare across refits.",
+        Group.SPACE,
+        commands=("fit",),
+    )
     center: Literal["auto", "mean", "median", "medoid"] = setting(
         "auto", "How a center is formed. auto follows the metric.", Group.SPACE
     )

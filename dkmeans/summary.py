@@ -89,6 +89,21 @@ class Try:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Drift:
+    """The rows of a refit or a prediction, against those of the model. Lists of int are ids."""
+
+    shares: np.ndarray
+    model_shares: np.ndarray
+    cost_per_row: float
+    model_cost_per_row: float
+    cost_jumped: bool
+    vanished: list[int]
+    swelled: list[int]
+    moved: list[int] | None = None
+    returned: list[int] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Summary:
     """What every job says."""
 
@@ -123,6 +138,7 @@ class FitSummary(Summary):
     tries: list[Try]
     history: list[float]
     settings: dict[str, Any]
+    drift: Drift | None = None
     clusters: Clusters
 
 
@@ -130,6 +146,7 @@ class FitSummary(Summary):
 class PredictSummary(Summary):
     inertia: float
     sizes: np.ndarray
+    drift: Drift | None = None
 
 
 @dataclass(frozen=True)

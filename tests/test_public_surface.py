@@ -28,7 +28,8 @@ SIGNATURES = {
     "random_state=0, overwrite=False, storage_options=None)",
     "KMeans": "(n_clusters=8, *, init='k-means||', refine='auto', n_init=1, patience=None, "
     "max_iter=300, tol=0.0001, random_state=0, metric='euclidean', p=2, center='auto', "
-    "column_weights=None, scale=None, missing='error', sample=None, time_limit=None, outliers=5, "
+    "column_weights=None, scale=None, keep_scaling=False, missing='error', sample=None, "
+    "time_limit=None, outliers=5, "
     "covariances=False, oversampling_factor=2, verbose=0, algorithm='lloyd', copy_x=True, "
     "init_max_iter=None, precompute_distances='auto', n_jobs=None)",
 }
@@ -54,17 +55,18 @@ FITTING = (
 FOLDER = "output overwrite resume"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} labels labels_format report outliers covariances show "
-    "checkpoint checkpoint_every",
+    "checkpoint checkpoint_every keep_scaling",
     "predict": f"{COMMON} {FOLDER} labels labels_format missing metric",
     "sweep": f"{COMMON} {FITTING} {FOLDER} report",
     "inspect": f"{COMMON} {FITTING}",
     "segment": f"k output color_space position_weight seed overwrite {TERMINAL}",
 }
-SWITCHES = "header refine labels report overwrite resume covariances json quiet"
+SWITCHES = "header refine labels report overwrite resume covariances json quiet keep_scaling"
 SHORT = {"k": "-k", "output": "-o", "quiet": "-q"}
 DEFAULTS = {
     "missing": "skip",
     "scale": "none",
+    "keep_scaling": False,
     "metric": "euclidean",
     "p": 2,
     "column_weights": None,
@@ -83,6 +85,7 @@ DEFAULTS = {
 
 # The fields of each object, by its place in the file. A list stands for its items.
 SCORES = "variance_explained dunn silhouette calinski_harabasz davies_bouldin"
+DRIFT = "shares model_shares cost_per_row model_cost_per_row cost_jumped vanished swelled"
 ROW = "row distance values kept"
 MODEL = {
     "": "format format_version written_by columns named metric scaling fill column_means settings "
@@ -94,10 +97,11 @@ MODEL = {
 FIT = {
     "": "n_rows n_skipped columns n_clusters inertia n_iter stop_reason seconds scores clusters "
     "silhouette_rows silhouette_sampled column_means column_stds center_distances tries history "
-    "settings notices listing",
+    "settings notices listing drift",
+    "drift": f"{DRIFT} moved returned",
     "seconds": "read seed refine iterate statistics write",
     "scores": SCORES,
-    "settings": FITTING,
+    "settings": " ".join(["k", *DEFAULTS]),
     "notices": "level message",
     "tries": "inertia n_iter stop_reason",
     "clusters": "id size proportion weight center mean spread inertia mean_distance max_distance "
@@ -113,13 +117,14 @@ SWEEP = {
     "": "suggested_k reason n_rows n_skipped columns silhouette_rows silhouette_sampled settings "
     "seconds notices results",
     "seconds": "read seed refine iterate statistics",
-    "settings": FITTING,
+    "settings": " ".join(["k", *DEFAULTS]),
     "notices": "level message",
     "results": "n_clusters inertia n_iter stop_reason sizes scores",
     "results.scores": SCORES,
 }
 PREDICT = {
-    "": "n_rows n_skipped inertia sizes seconds notices",
+    "": "n_rows n_skipped inertia sizes seconds notices drift",
+    "drift": DRIFT,
     "seconds": "read write",
     "notices": "level message",
 }

@@ -50,16 +50,22 @@ def fit_view(summary: FitSummary, width: int) -> list[str]:
 
 
 def predict_view(summary: PredictSummary, width: int) -> list[str]:
-    sizes = summary.sizes[: _listed(len(summary.sizes))].tolist()
-    rows = [
-        [str(cluster), f"{size:,}", f"{size / max(summary.n_rows, 1):.1%}"]
-        for cluster, size in enumerate(sizes)
-    ]
+    sizes, drift = summary.sizes[: _listed(len(summary.sizes))].tolist(), summary.drift
+    columns = {
+        "cluster": [str(cluster) for cluster in range(len(sizes))],
+        "rows": [f"{size:,}" for size in sizes],
+        "share": [f"{size / max(summary.n_rows, 1):.1%}" for size in sizes],
+    }
+    cost = f"Inertia {number(summary.inertia)}"
+    if drift:
+        columns["in the model"] = [f"{share:.1%}" for share in drift.model_shares[: len(sizes)]]
+        cost += f"; per row {number(drift.cost_per_row)}"
+        cost += f", against the model's {number(drift.model_cost_per_row)}"
     return [
         heading(f"Labeled {counted(summary.n_rows, 'row')}{_skipped(summary)}"),
-        f"Inertia {number(summary.inertia)}",
+        cost,
         "",
-        *table(["cluster", "rows", "share"], rows, width),
+        *table(list(columns), list(zip(*columns.values(), strict=True)), width),
         *_and_more(len(summary.sizes) - len(sizes), "cluster"),
     ]
 

@@ -66,6 +66,7 @@ def estimator_arguments(model: Model) -> dict[str, Any]:
         "init": settings.init if settings.init in SEEDING_METHODS else model.centers.copy(),
         "refine": "auto" if settings.refine is None else settings.refine,
         "scale": None if settings.scale == "none" else settings.scale,
+        "keep_scaling": False,  # Bare centers have no scaling to keep.
         # Even a later fit must not import what a file names.
         "metric": model.function or settings.metric.replace(":", "."),
     }

@@ -74,6 +74,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     column_weights : dict or sequence
         Multiplies columns after scaling.
     scale : None, "zscore", "minmax" or "divide"
+    keep_scaling : bool
+        With a model as `init`, use its scaling instead of working one out from X.
     missing : "error", "skip" or "mean"
         A skipped row has the label -1.
     sample : int
@@ -122,6 +124,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         center: str = "auto",
         column_weights: Any = None,
         scale: str | None = None,
+        keep_scaling: bool = False,
         missing: str = "error",
         sample: int | None = None,
         time_limit: float | None = None,
@@ -148,6 +151,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.center = center
         self.column_weights = column_weights
         self.scale = scale
+        self.keep_scaling = keep_scaling
         self.missing = missing
         self.sample = sample
         self.time_limit = time_limit

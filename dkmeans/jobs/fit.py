@@ -18,6 +18,7 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
+from dkmeans.jobs.refit import Refit, with_scaling_of
 from dkmeans.jobs.start import starting_centers
 from dkmeans.metrics import DistanceFunction, Metric
 from dkmeans.model import Model
@@ -59,10 +60,13 @@ def fit(
 ) -> FitResult:
     """With `allow_empty`, too few distinct rows earn a warning instead of an error."""
     details = details or DetailSettings()
+    settings = with_scaling_of(start, settings)
     summaries.check_details(details, settings.k, len(source.columns))
     with observed(source) as record, ExitStack() as stack:
         first = starting_centers(start, source, settings)
-        prepared, problem = stack.enter_context(opened(source, settings, runtime, function))
+        refit = Refit.of(start, source, settings)
+        space = refit.space if refit else None
+        prepared, problem = stack.enter_context(opened(source, settings, runtime, function, space))
         _require_rows(prepared, settings.k, allow_empty)
         points = None if first is None else _embedded(prepared, first)
         found = search(
@@ -72,6 +76,8 @@ def fit(
         emit(Progress("statistics", 0, 1))
         run, wanted = found.best, summaries.wanted_rows(details, settings)
         assigner_for = found.assigner_for if problem.data is prepared.points else None
+        if refit and (order := refit.order(prepared.space.unscaled(run.centers))) is not None:
+            run, assigner_for = replace(run, centers=run.centers[order]), None
         stats = finalize(prepared, problem, run.centers, wanted, first is None, assigner_for)
         _check_occupied(stats, allow_empty)
         warn_of_swamping(source, settings, stats.inputs.pooled().variances[0])
@@ -80,6 +86,7 @@ def fit(
             message = f"The time limit of {settings.time_limit:g} s ended the search."
             emit(Notice(f"{message} This is the best model found by then.", "warning"))
         model = model_of(source, settings, prepared, stats, function)
+        model, drift = refit.judged(model, stats) if refit else (model, None)
         last = summaries.detail_reductions(prepared, stats, details)
         emit(Progress("statistics", 1, 1))
         if write_labels:
@@ -92,7 +99,7 @@ def fit(
         history = list(run.history[1:] or run.history)
         course = {"n_iter": run.n_iter, "stop_reason": stop_reason, "history": history}
         summary, sample = summaries.describe(
-            prepared, model, stats, details, measured, tries=tries, **course
+            prepared, model, stats, details, measured, tries=tries, drift=drift, **course
         )
         if isinstance(start, Model) and first is not None:
             changes = summaries.changes(prepared, stats, first, start.sizes)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.assign.assignment import Assignment
+from dkmeans.describe.drift import drift_from, warn_of
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
@@ -84,7 +85,11 @@ def predict(
         reductions: list[Reduction] = [*write, Sizes(len(model.centers)), Cost()]
         *_, sizes, cost = scan(data, Labeler, reductions, stage="write")
         n_rows = survey.n_rows - survey.n_skipped
+        drift = None
+        if survey.total_weight:
+            drift = drift_from(model, sizes, cost / survey.total_weight)
+            warn_of(drift, "These rows lie far from the centers. Check them, or refit the model.")
         summary = PredictSummary(
-            n_rows=n_rows, n_skipped=survey.n_skipped, inertia=cost, sizes=sizes
+            n_rows=n_rows, n_skipped=survey.n_skipped, inertia=cost, sizes=sizes, drift=drift
         )
         return record.added_to(summary)

@@ -18,6 +18,7 @@ from dkmeans.fit.sweep import sweep_runs
 from dkmeans.jobs.fit import model_of, too_few_rows
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
+from dkmeans.jobs.refit import with_scaling_of
 from dkmeans.jobs.start import starting_centers
 from dkmeans.kernels.draws import stream
 from dkmeans.lockstep import in_lockstep
@@ -47,7 +48,7 @@ def sweep(
     if not asked or asked[0] < 1:
         raise InputError("A sweep needs values of k from 1 up, such as 2..20.")
     settings = settings.model_copy(update={"k": asked[-1]})
-    starting_centers(None, source, settings)
+    starting_centers(None, source, with_scaling_of(None, settings))
     with (
         observed(source) as record,
         opened(source, settings, runtime, function) as (prepared, problem),

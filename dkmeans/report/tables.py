@@ -173,7 +173,11 @@ def stage_times(summary: Summary) -> list[Bar]:
 
 def settings(summary: FitSummary | SweepSummary) -> dict[str, str]:
     """Return the settings that have a value, spelled as on the command line."""
-    return {name: _setting(value) for name, value in summary.settings.items() if value is not None}
+    return {
+        name: _setting(value)
+        for name, value in summary.settings.items()
+        if value is not None and (value is not False or name == "refine")  # Its default is None.
+    }
 
 
 def _setting(value: object) -> str:

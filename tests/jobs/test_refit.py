@@ -58,17 +58,16 @@ def test_a_refit_names_the_clusters_that_left_and_came_back_and_is_silent_otherw
 
 
 def test_stranded_centers_are_reported_every_night_until_a_search_mends_them():
-    segments = np.r_[SEGMENTS[:4], [[120, 0, 0], [120, 30, 0]]]  # One center will take both.
-    first = KMeans(6).fit(night(0, segments=segments))
-    km, _ = refit(first, night(1, range(4)))
+    first = KMeans(6).fit(night(0))
+    km, _ = refit(first, night(1, [0, 2, 3, 4]))
     for seed in 2, 3, 4:
-        km, heard = refit(km, night(seed, segments=segments))
+        km, heard = refit(km, night(seed))
         assert km.inertia_ > 5 * first.inertia_
         assert "The cost per row has jumped" in heard
         assert "--refine" in heard
-    km, heard = refit(km, night(5, segments=segments), refine=True)
+    km, heard = refit(km, night(5), refine=True)
     assert "jumped" not in heard
-    assert km.predict(segments).tolist() == first.predict(segments).tolist()
+    assert km.predict(SEGMENTS).tolist() == first.predict(SEGMENTS).tolist()
 
 
 @pytest.mark.parametrize("scale", [None, "zscore"])

@@ -125,7 +125,10 @@ class Location:
 
     def read(self, limit: int | None = None) -> str | None:
         data = self.read_bytes(limit)
-        return None if data is None else data.decode("utf-8-sig", errors="replace")
+        if data is None:
+            return None
+        wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))  # As PowerShell and Notepad save.
+        return data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
 
     def read_bytes(self, limit: int | None = None) -> bytes | None:
         """Return the content, or its first `limit` bytes; None if there is no such file."""

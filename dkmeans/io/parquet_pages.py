@@ -1,6 +1,7 @@
 """Decoding a Parquet file a few rows at a time, in bounded memory whatever its row groups."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dkmeans.errors import JobError, is_disk_full
+from dkmeans.errors import InputError, JobError, is_disk_full
 from dkmeans.io.storage import File, is_local
 
 _COLUMN_BYTES = 3 * 2**20
@@ -30,6 +31,10 @@ def opened(file: File) -> Iterator[pq.ParquetFile]:
             )
         except UnicodeDecodeError:
             raise EOFError("its metadata is not valid text") from None
+        except OSError as error:
+            if re.search("(?i)(en|de)crypt", str(error)) and not error.errno:
+                raise InputError(f"{file.name} is encrypted. Save a decrypted copy.") from None
+            raise
 
 
 def stream_columns(

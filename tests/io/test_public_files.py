@@ -36,6 +36,32 @@ def test_text_tables_equal_what_pandas_reads_when_told_how(name, options, counts
     assert ("row id" in notices(table)) == (name == "Mall_Customers.csv")
 
 
+@pytest.mark.parametrize(
+    ("name", "count", "columns"),
+    [
+        ("wide_with_label.csv", 200, [f"x{place}" for place in range(24)]),
+        ("uneven_years.csv", 5, ["1990", "2000", "2010", "2015"]),
+        ("time_course.csv", 5, ["0", "15", "30", "60", "120"]),
+        ("currency_letters.csv", 4, ["units", "sales", "profit"]),
+        ("accounting_zero.csv", 5, ["sales", "discount"]),
+        ("vectors_as_text.csv", 5, [f"embedding[{place}]" for place in range(3)]),
+        ("comment_above.txt", 4, ["0", "1", "2", "3"]),
+        ("gbk.csv", 4, ["年龄", "收入", "次数"]),
+        ("flagged.tsv", 5, ["2019", "2020", "2021"]),
+        ("r_row_names.txt", 5, ["x", "y"]),
+        ("titles_and_eof.tsp", 5, ["0", "1", "2"]),
+    ],
+)
+def test_awkward_files_give_their_rows_and_columns(name, count, columns, shared_data):
+    table = opened(shared_data / "awkward" / name)
+    assert (len(np.asarray(table)), table.columns) == (count, columns)
+
+
+def test_an_encrypted_file_is_called_so(shared_data):
+    with pytest.raises(InputError, match="is encrypted"):
+        opened(shared_data / "awkward" / "encrypted.parquet")
+
+
 @pytest.mark.parametrize("name", ["iris.txt", "image.txt", "tsplib3038.txt", "letter.txt"])
 def test_a_first_line_of_rows_and_columns_is_no_row(name, shared_data):
     path = shared_data / "objective" / name

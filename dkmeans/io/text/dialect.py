@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dkmeans.io.text.numbers import is_number
-from dkmeans.io.text.records import SPACES, BadText, Grammar, TextBlock
+from dkmeans.io.text.records import SEPARATOR_NAMES, BadText, Grammar, TextBlock
 from dkmeans.io.text.stream import Packing
 
 USUAL_COMMENTS = (b"#", b"//")
-
-SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", SPACES: "spaces"}
 
 
 @dataclass(frozen=True)
@@ -30,8 +28,8 @@ class Dialect:
     """Marks that may also start a row, such as "#1 hit" in a first column of text."""
     header: bytes | None = None
     """The header line, which comes again in files that were joined."""
-    totals: bytes | None = None
-    """A last line that sums the others up."""
+    footer: tuple[bytes, ...] = ()
+    """The last lines, if they hold totals or notes."""
 
     @cached_property
     def _filler(self) -> bytes:
@@ -42,7 +40,7 @@ class Dialect:
         return not record.strip(self._filler)
 
     def is_row(self, record: bytes) -> bool:
-        if self.is_blank(record) or record in (self.header, self.totals, b"```"):
+        if self.is_blank(record) or record in (self.header, *self.footer, b"```"):
             return False
         if record.lstrip(b" ").startswith(self.doubtful_comments):
             return self._passes_for_a_row(record)

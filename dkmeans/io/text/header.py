@@ -1,14 +1,19 @@
 """Which of the first lines is the header, and where the rows begin."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from dkmeans.io.text.lines import NUMBER, WORD, Head, Line, Split
+from dkmeans.io.text.lines import NUMBER, PROSE, WORD, Head, Line, Split
 from dkmeans.io.text.records import SPACES, BadText, Grammar
 
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[^A-Za-z]*|[°µ]?[A-Za-z]{0,3}([/^°%²³].{0,4})?", re.I)
-_WHOLE = re.compile(r"[0-9]{1,9}")
+_LABEL = re.compile(r"-?[0-9]{1,9}([.,][0-9]+)?([eE][-+][0-9]{2})?")
+
+# Bits of evidence that a line of numbers is a header: enough to take it, to stop and ask, and to
+# warn. At 10, about one table in a thousand without a header has such a first row by chance.
+_CERTAIN, _DOUBTFUL, _NOTABLE = 10, 8, 5.5
 
 
 @dataclass
@@ -38,11 +43,7 @@ def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Pre
     elif candidates:
         found = _likeliest(candidates, split)
         if not header and not _has_names(found, split):
-            raise BadText(
-                found.offset,
-                f" could be the header, or a row with a word among its numbers: {_shown(found)}. "
-                "Pass --header or --no-header.",
-            )
+            raise _header_or_row(found)
     elif commented := _commented_header(head, split, False):
         return commented
     elif first_row < len(lines) and _is_numbered_header(lines[first_row], split, doubts):
@@ -70,7 +71,8 @@ def _tally(line: Line, split: Split) -> tuple[int, int]:
 
 def _is_data(line: Line, split: Split) -> bool:
     numbers, words = _tally(line, split)
-    return len(line.cells) == split.width and not words and 2 * numbers > len(split.numeric)
+    fits = len(line.cells) == split.width and not split.is_caption(line)
+    return fits and not words and 2 * numbers > len(split.numeric)
 
 
 def _is_one_short(line: Line, split: Split) -> bool:
@@ -143,37 +145,73 @@ def _has_names(line: Line, split: Split) -> bool:
 
 def _is_numbered_header(line: Line, split: Split, doubts: list[str]) -> bool:
     """Whether a line without words holds pandas' default names (0, 1, 2), years or the like."""
-    labels = _labels(line)
-    places = [place for place, kind in enumerate(line.kinds) if kind == NUMBER]
-    later = [row for row in split.rows if row.offset > line.offset]
-    below = [row.cells[p] for row in later for p in places if row.kinds[p] == NUMBER]
-    if not below or not all(_WHOLE.fullmatch(line.cells[place]) for place in places):
-        return False
-    whole = [int(cell) for cell in below if _WHOLE.fullmatch(cell)]
-    if len(labels) > 1 and _are_years(labels) and _steady(labels):
-        certain = sum(1800 <= number <= 2200 for number in whole) < len(below) / 2
-    elif _steady(labels) or labels == [0]:
-        from_zero = labels == list(range(len(labels)))
-        indexed = not line.cells[0] and [row.cells[0] for row in later[:2]] == ["0", "1"]
-        fractions = not any(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in below)
-        unlike_rows = not any(_steady(_labels(row)) for row in later)
-        by_pandas = from_zero and (indexed or (fractions and len(labels) > 1))
-        certain = by_pandas or (unlike_rows and len(labels) > (3 if fractions else 7))
-        if not certain and unlike_rows and len(labels) > 2:
-            doubts.append(f"{_shown(line)} is read as a row; pass --header if it names the columns")
-    else:
-        return False
-    if certain:
+    labels, later = _labels(line), [row for row in split.rows if row.offset > line.offset]
+    ordered = later and len(labels) == line.kinds.count(NUMBER) and _in_order(labels)
+    bits = _evidence(line, later, split) if ordered else 0
+    if bits >= _CERTAIN:
         doubts.append(f"{_shown(line)} is read as the header; pass --no-header if it is a row")
-    return certain
+    elif bits >= _DOUBTFUL:
+        raise _header_or_row(line)
+    elif bits >= _NOTABLE or (bits > 3 and _steady(labels)):
+        doubts.append(f"{_shown(line)} is read as a row; pass --header if it names the columns")
+    return bits >= _CERTAIN
+
+
+def _evidence(line: Line, rows: list[Line], split: Split) -> float:
+    """Roughly, in bits, how unlikely it is that these rows would start with this line."""
+    labels, below = _labels(line), [_labels(row) for row in rows]
+    count, places = len(labels), [p for p, kind in enumerate(line.kinds) if kind == NUMBER]
+    cells = [row.cells[p] for row in rows for p in places if row.kinds[p] == NUMBER] or ["0"]
+    whole = all(line.cells[place].lstrip("-").isdecimal() for place in places)
+    fractions = whole * sum(not re.fullmatch("[+-]?[0-9]+", cell) for cell in cells) / len(cells)
+    years = _are_years(labels) and sum(_are_years([x]) for r in below for x in r) < len(cells) / 2
+    indexed = not line.cells[0] and [row.cells[0] for row in rows[:2]] == ["0", "1"]
+    by_pandas = labels == list(range(count)) and (indexed or (fractions == 1 and count > 1))
+    if by_pandas or (years and _steady(labels)):
+        return _CERTAIN
+    if count < 3 and not years:
+        return 0
+    # Their order, and their even steps, as far as the rows lack these.
+    bits = math.log2(math.factorial(min(count, 9)) / 2)
+    if _steady(labels) and not any(map(_steady, below)):
+        bits += count - 1
+    elif in_order := sum(map(_in_order, below)):
+        bits = min(bits, math.log2(len(rows) / in_order))
+    bits = min(bits, _CERTAIN if count > 7 else 7)
+    # Their spelling, and their size.
+    columns = zip(*(row for row in below if len(row) == count), strict=True)
+    spans = [(min(column), max(column)) for column in columns]
+    far = sum(not 2 * a - b <= x <= 2 * b - a for x, (a, b) in zip(labels, spans, strict=False))
+    bits += (
+        4 * fractions + 2 * far / count + 3 * count * (years and not any(map(_are_years, below)))
+    )
+    # A name above a column of text is not among its values, and seldom has their look.
+    for place in [p for p in range(split.width) if p not in split.numeric][:1]:
+        texts = {row.cells[place] for row in rows}
+        unlike = _look(line.cells[place]) not in map(_look, texts)
+        bits += -4 if line.cells[place] in texts - {""} else 2.5 * unlike
+    return bits
+
+
+def _header_or_row(line: Line) -> BadText:
+    problem = f" could be the header or a row: {_shown(line)}. Pass --header or --no-header."
+    return BadText(line.offset, problem)
+
+
+def _look(text: str) -> str:
+    return re.sub("[0-9]+", "9", re.sub("[a-z]+", "a", re.sub("[A-Z]+", "A", text)))
 
 
 def _labels(line: Line) -> list[float]:
-    return [float(cell) for cell in line.cells if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", cell)]
+    return [float(cell.replace(",", ".")) for cell in line.cells if _LABEL.fullmatch(cell)]
+
+
+def _in_order(labels: list[float]) -> bool:
+    return bool(labels) and sorted(set(labels)) in (labels, labels[::-1])
 
 
 def _steady(labels: list[float]) -> bool:
-    steps = {b - a for a, b in pairwise(labels)}
+    steps = {round(b - a, 6) for a, b in pairwise(labels)}
     return steps in ({1}, {-1}) or (len(steps) == 1 and len(labels) > 2 and steps != {0})
 
 
@@ -204,6 +242,7 @@ def _commented_header(head: Head, split: Split, certain: bool) -> Preamble | Non
             continue
         spaced = any(" " in cell for cell in line.cells)
         prose = spaced and (split.width == 1 or b", " in record)
+        prose = prose or (split.sep == SPACES and PROSE.search(record) is not None)
         if certain or not (prose or any(cell.endswith((":", ".")) for cell in line.cells)):
             names = [line.cells[0] or ("#" if text.startswith(b"#") else ""), *line.cells[1:]]
             return Preamble(comment.end, line, names)

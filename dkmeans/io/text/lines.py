@@ -1,4 +1,7 @@
-"""The first lines of a file, split by each separator in turn to see which makes a table."""
+"""The first lines of a file, split by each separator in turn to see which makes a table.
+
+Every reading is charged for what it leaves unexplained in the same lines, and the cheapest wins.
+"""
 
 import re
 from collections import Counter
@@ -6,16 +9,34 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from dkmeans.io.text.numbers import FALSE, TRUE, is_number
-from dkmeans.io.text.records import LINE_END, SPACES, Grammar
+from dkmeans.io.text.numbers import DATE, FALSE, FLAGGED, TRUE, is_number
+from dkmeans.io.text.records import LINE_END, SEPARATOR_NAMES, SPACES, BadText, Grammar
 from dkmeans.io.text.stream import Packing
+from dkmeans.io.text.vectors import VECTOR
 
 NUMBER, MISSING, WORD = "n", "m", "w"
 
+PROSE = re.compile(
+    rb"(?i)^\W*((export|generat|creat|sav|record)ed|written|made) "
+    rb"| (from|by|of|the|on|at|with|for|in|and|is|are|was|per|using) (?!(to|out|off)\b)\S"
+)
 _PHRASE = re.compile(rb"[A-Z][a-z]+( [a-z0-9]+)+")
-_MOST_LINES = 200
-_LEAST_LINES = 12
-_MOST_CELLS = 4000
+_SETTING = re.compile(rb"[A-Za-z][\w ]*?( [:=]|:) ")
+_MOST_LINES, _LEAST_LINES, _MOST_BYTES = 200, 12, 24_000
+
+# The charges rank oddities by how seldom real tables have them. They were settled against the
+# generated tables of tests/io/text/test_round_trip.py and the cases in test_reader.py.
+_INSIDE_A_WORD = (  # A pattern, the charge for it, and how many times in a line it counts.
+    (re.compile("\t"), 5, 1),
+    (re.compile("[0-9] ?[,;|]|[,;|] ?[-+.]?[0-9]"), 0.5, 4),
+    (re.compile('[0-9] ?[,;|]|[,;|] ?[-+.]?[0-9]|"'), 1, 1),
+    (re.compile("[,;|]"), 0.75, 1),
+    (re.compile("[0-9] +[-+.]?[0-9]"), 0.75, 1),
+    (re.compile(" "), 0.25, 1),
+)
+_INSIDE_A_NUMBER, _TAB_AMONG_SPACES, _NO_NUMBERS = 0.5, 3, 3
+_RAGGED, _ANY_RAGGED, _TITLE, _NO_HEADER = 10, 0.5, 2, 1.5
+_TOO_CLOSE = 0.4
 
 
 @dataclass(frozen=True)
@@ -48,7 +69,7 @@ class Head:
         grammar = Grammar(sep, self.comments)
         lines: list[Line] = []
         comments: list[Line] = []
-        cells, gap = 0, False
+        size, gap = 0, False
         for offset, end, record in self._records(Grammar(sep)):
             if not record.strip(grammar.separators + b" \t\x1a") or record.startswith(b"```"):
                 gap = True
@@ -57,8 +78,8 @@ class Head:
                     comments = [Line(offset, end, record, [], "", gap)]
             else:
                 lines.append(self.line(grammar, offset, end, record, gap))
-                cells, gap = cells + len(lines[-1].cells), False
-                if len(lines) >= (_LEAST_LINES if cells > _MOST_CELLS else _MOST_LINES):
+                size, gap = size + len(record), False
+                if len(lines) >= (_LEAST_LINES if size > _MOST_BYTES else _MOST_LINES):
                     break
         return lines, comments
 
@@ -67,18 +88,20 @@ class Head:
         return Line(offset, end, record, cells, "".join(map(self._kind, cells)), gap)
 
     def _kind(self, cell: str) -> str:
-        if cell.isdecimal() and cell not in self.missing:
-            return NUMBER
         if cell in self.missing:
             return MISSING
-        return NUMBER if is_number(cell) or cell in TRUE or cell in FALSE else WORD
+        if cell.isdecimal() or is_number(cell) or cell in TRUE or cell in FALSE:
+            return NUMBER
+        return NUMBER if re.match(VECTOR, cell) else MISSING if re.match(FLAGGED, cell) else WORD
 
     def _records(self, grammar: Grammar) -> Iterator[tuple[int, int, bytes]]:
-        offset = self.start
+        offset, spanning = self.start, False
         while offset < len(self.data):
             if match := grammar.record_at(self.data, offset):
                 end, record = match.end(), match[1]
-            elif match := LINE_END.search(self.data, offset):  # An open quote, maybe in a title.
+                spanning = spanning or b"\n" in record
+            elif not spanning and (match := LINE_END.search(self.data, offset)):
+                # An open quote in a title, unless it is one more long field that the head cuts.
                 end, record = match.end(), self.data[offset : match.start()]
             else:
                 return
@@ -98,7 +121,7 @@ class Split:
     @cached_property
     def rows(self) -> list[Line]:
         """The lines of that width from the first with a number on."""
-        fitting = [line for line in self.lines if len(line.cells) == self.width]
+        fitting = self._fitting
         first = next((p for p, line in enumerate(fitting) if NUMBER in line.kinds), len(fitting))
         return fitting[first:]
 
@@ -113,72 +136,96 @@ class Split:
         )
 
     @cached_property
-    def score(self) -> tuple[bool, float, bool, int]:
-        """First how many lines it explains, then how much of them it turns into numbers."""
+    def ragged(self) -> list[Line]:
+        """The lines of another width among the rows."""
+        return [line for line in self.lines[self._first :] if len(line.cells) != self.width]
+
+    @cached_property
+    def cost(self) -> float:
+        """The mean charge for a line, plus that for the header."""
+        above, body = self.lines[: self._first], self.lines[self._first :]
+        header = min(reversed(above[-3:]), key=self._as_header, default=None)
+        charges = [_TITLE + self._oddity(line) for line in above if line is not header]
+        charges += [self._oddity(ln) if len(ln.cells) == self.width else _RAGGED for ln in body]
+        cost = sum(charges) / len(charges) + _ANY_RAGGED * bool(self.ragged)
         if not self.numeric:
-            return False, sum(len(ln.cells) == self.width > 1 for ln in self.lines), False, 0
-        above = self.lines[: self.lines.index(self.rows[0])]
-        headed = max((self._heads(line) for line in above[-3:]), default=0.0)
-        digits = sum(
-            len(cell)
-            for line in self.rows
-            for cell, kind in zip(line.cells, line.kinds, strict=True)
-            if kind == NUMBER
-        )
-        return True, len(self.rows) + headed, self.sep == "\t" and self.width > 1, digits
+            text = "".join(body[-1].cells)
+            digits = sum(map(str.isdigit, text))
+            cost += _NO_NUMBERS * digits / max(digits + sum(map(str.isalpha, text)), 1)
+        if self.width == 1:
+            # 1 234 alone on a line is two columns. So is 1,5, unless one name stands above it.
+            named = header and self._as_header(header) < 0.5 and not body[0].after_gap
+            bare = [row.cells[0] for row in self.rows if not re.search(rb'["\[]', row.record)]
+            spaced = bare and all(" " in cell for cell in bare)
+            if not self.numeric or spaced or (not named and any("," in cell for cell in bare)):
+                cost += _RAGGED
+        return cost + (self._as_header(header) if header else 0)
 
     def is_caption(self, line: Line) -> bool:
-        """Split at spaces, a phrase above a blank line may pass for a header, but is none."""
-        below = self.lines[self.lines.index(line) + 1 :][:1]
-        gap = any(each.after_gap for each in below)
-        return gap and self.sep in (SPACES, " ") and _PHRASE.fullmatch(line.record) is not None
+        """Split at spaces, a phrase or a "key : value" may pass for a header, but is none."""
+        if self.sep not in (SPACES, " ") or b'"' in line.record or b"\t" in line.record:
+            return False
+        gap = any(each.after_gap for each in self.lines[self.lines.index(line) + 1 :][:1])
+        phrase = _PHRASE.fullmatch(line.record) and (gap or PROSE.search(line.record))
+        return bool(phrase or (_SETTING.match(line.record) and not self._are_settings))
 
-    def _heads(self, line: Line) -> float:
-        if self.is_caption(line):
-            return 0.0
-        if self.width in (len(line.cells), line.filled):
-            return 1.0
-        return 0.5 if len(line.cells) == self.width - 1 > 1 else 0.0
+    @cached_property
+    def _are_settings(self) -> bool:
+        return all(_SETTING.match(line.record) for line in self.rows[-2:])
+
+    @cached_property
+    def _first(self) -> int:
+        first, *later = self.rows or self._fitting
+        worded = later and any(first.kinds[place] == WORD for place in self.numeric)
+        return self.lines.index(first) + bool(worded)
+
+    @property
+    def _fitting(self) -> list[Line]:
+        return [line for line in self.lines if len(line.cells) == self.width]
+
+    def _as_header(self, line: Line) -> float:
+        fits = self.width in (len(line.cells), line.filled)
+        if self.is_caption(line) or not (fits or len(line.cells) == self.width - 1 > 1):
+            return _NO_HEADER
+        return min(self._oddity(line) + (0 if fits else _NO_HEADER / 2), _NO_HEADER)
+
+    def _oddity(self, line: Line) -> float:
+        """The charge for other separators that are left outside quotes."""
+        bare = line.cells
+        if b'"' in line.record:
+            bare = [field.decode("latin-1") for field in Grammar(self.sep).unquoted(line.record)]
+        odd = [cell.strip() for cell in bare if re.search(r'\S\s+\S|[,;|"]', cell)]
+        words = [cell for cell in odd if not is_number(cell)]
+        text = "\n".join(w for w in words if not (re.match(DATE, w) or re.match(VECTOR, w)))
+        charge = sum(each * min(len(p.findall(text)), most) for p, each, most in _INSIDE_A_WORD)
+        mixed = self.sep == SPACES and b"\t" in line.record.strip()
+        charge += _TAB_AMONG_SPACES * bool(mixed and re.search(rb"\S \S", line.record))
+        return charge + _INSIDE_A_NUMBER * (len(words) < len(odd))
 
 
 def best_split(head: Head, separators: Sequence[str]) -> Split:
-    """Earlier separators win ties."""
+    """Earlier separators win ties. Two readings that are about as good are an error."""
     splits = []
-    for sep in separators:
-        absent = sep != SPACES and sep.encode() not in head.data
-        if absent and len(separators) > 1:
-            continue
+    present = [sep for sep in separators if sep == SPACES or sep.encode() in head.data]
+    if "\t" in separators and "\t" not in present and b"[" in head.data:
+        present.append("\t")  # Each line may be one vector.
+    for sep in present or separators:
         lines, comments = head.lines(sep)
         widths = Counter(len(line.cells) for line in lines if NUMBER in line.kinds)
         widths = widths or Counter(len(line.cells) for line in lines)
         splits += [Split(sep, lines, comments, width) for width, _ in widths.most_common(3)]
-    plausible = [split for split in splits if len(separators) == 1 or _is_plausible(split, splits)]
-    return max(plausible or splits, key=lambda split: split.score, default=Split(",", [], [], 0))
-
-
-def _is_plausible(split: Split, splits: Sequence[Split]) -> bool:
-    if (
-        split.sep in (SPACES, " ")
-        and split.rows
-        and any(
-            all({",", ";", "|"} & set(row.cells) for row in split.rows) and other.numeric
-            for other in splits
-            if other.sep not in (SPACES, " ", "\t")
-        )
-    ):
-        return False  # These spaces only pad another separator.
-    if split.sep == " ":  # Single spaces, two of which enclose a missing value, or padding?
-        if split.width == 1 or not split.rows:
-            return False
-        runs = max(other.score[1] for other in splits if other.sep == SPACES)
-        all_fit = split.rows == split.lines[split.lines.index(split.rows[0]) :]
-        return all_fit and split.score[1] >= runs + 1
-    if split.width == 1:
-        # 1,5 alone on a line is two columns, unless a header of one name says otherwise.
-        commas = any(b"," in line.record and b'"' not in line.record for line in split.rows)
-        if not commas:
-            return True
-        above = split.lines[: split.lines.index(split.rows[0])]
-        named = bool(above) and above[-1].kinds == WORD and b"," not in above[-1].record
-        return named and not split.rows[0].after_gap
-    return True
+    # Single spaces are a reading of their own only where two enclose a missing value.
+    splits = [s for s in splits if s.sep != " " or (s.width > 1 and s.rows and not s.ragged)]
+    best, *others = sorted(splits, key=lambda split: split.cost) or [Split(",", [], [], 0)]
+    for other in others:
+        whole = all(s.numeric and not s.ragged and s.width > 1 for s in (best, other))
+        blanks = {best.sep, other.sep} <= {"\t", " ", SPACES}  # These agree where numbers end.
+        if whole and not blanks and other.cost - best.cost < _TOO_CLOSE:
+            one, two = (SEPARATOR_NAMES.get(split.sep, "space") for split in (best, other))
+            row = best.rows[-1]
+            raise BadText(
+                row.offset,
+                f": {head.packing.decode(row.record[:60])!r} could be split in two ways. "
+                f"Pass --sep {one} or --sep {two}.",
+            )
+    return best

@@ -11,22 +11,33 @@ import pyarrow.compute as pc
 from dkmeans.io import arrow
 
 _MISSING_WORDS = ("na", "n/a", "n.a.", "nan", "-nan", "null", "(null)", "none", "nil")
-_MISSING_SIGNS = ("", "?", "-", "--", "---", ".", "..", "\u2013", "\u2014", "\\N", "<NA>", "NaN")
+_MISSING_SIGNS = ("", "?", "-", "--", "---", ".", "..", ":", "\u2013", "\u2014", "\\N", "<NA>")
 _SPREADSHEET_ERRORS = ("#N/A", "#NA", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!")
 _MISSING = frozenset(
     [case(word) for word in _MISSING_WORDS for case in (str.lower, str.upper, str.title)]
-    + [*_MISSING_SIGNS, *_SPREADSHEET_ERRORS, "NaT", "#N/A N/A", "1.#QNAN", "-1.#QNAN", "-1.#IND"]
+    + [*_MISSING_SIGNS, *_SPREADSHEET_ERRORS, "NaN", "NaT"]
+    + ["#N/A N/A", "1.#QNAN", "-1.#QNAN", "-1.#IND"]
 )
+_COMPILED_CELLS = 2**14  # Fewer take a few milliseconds anyway, and are spared loading Numba.
 TRUE, FALSE = ("true", "True", "TRUE"), ("false", "False", "FALSE")
 
 # The patterns here are written to mean the same to Python's re and to Arrow's RE2.
 _GAP = "[ \u00a0\u2009\u202f]"
 _GROUPING = "[ \u00a0\u2009\u202f'\u2019]"
-_CURRENCY = "[$€£¥₹₩₽]"
+_CURRENCY = (
+    r"(?:[A-Z]{0,3}[$]|[€£¥₹₩₽₺₪₫₱฿₴₦円元]|kr[.]?|zł|Kč|Rs[.]?|USD|EUR|GBP|CHF|JPY|CNY|INR|BRL"
+    "|AUD|CAD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|MXN|ZAR|KRW|SGD|HKD|RUB)"
+)
+_FLAGS = " [bcdefnprsuz]{1,3}$"  # Eurostat's: break, estimate, provisional...
+FLAGGED = f"^(:|-?[0-9]+([.,][0-9]+)?){_FLAGS}"
+_DAY = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}|[0-9]{1,2}[- ][A-Za-z]{3,9}[- ][0-9]{2,4}"
+_TIME = r"[0-9]{1,2}:[0-9]{2}[-+:.0-9]*(Z| ?[A-Za-z]{2,4})?"
+DATE = rf"^(({_DAY})([ T]{_TIME})?|{_TIME}|[0-9]{{4}}-[0-9]{{2}})$"
 _DECORATIONS = (
     (r"""^="(.*)"$""", r"\1"),
     (r"^'", ""),
     ("[\u2212\u2013]", "-"),
+    (rf"^({_CURRENCY}{_GAP}*-[?]*|-[?]*{_GAP}*{_CURRENCY})$", "0"),  # An accountant's zero.
     (rf"^([(+-]?){_GAP}*{_CURRENCY}{_GAP}*", r"\1"),
     (rf"{_GAP}*{_CURRENCY}(\)?)$", r"\1"),
     (r"^\((.+)\)$", r"-\1"),
@@ -49,7 +60,8 @@ def _number_pattern(decimal: str) -> str:
 
 _NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
 _ANY_NUMBER = re.compile(f"{_NUMBER['.']}|{_NUMBER[',']}|^[+-]?(?i:inf(inity)?)$")
-_MAYBE_DECORATED = r"^[^A-Za-z]*[0-9][^A-Za-z]*([dDeE][+-]?[0-9]+[^A-Za-z]*)?$"
+_SIGNS = f"[^A-Za-z0-9]*({_CURRENCY}[^A-Za-z0-9]*)?"
+_MAYBE_DECORATED = f"^{_SIGNS}([0-9][^A-Za-z]*([dDeE][+-]?[0-9]+)?|[-\u2013]){_SIGNS}$"
 
 
 def is_number(cell: str) -> bool:
@@ -86,6 +98,8 @@ class Spelling:
     decimal: str | None
     """None while only whole numbers have been seen."""
     na_values: tuple[str, ...] = ()
+    flagged: bool = False
+    """Whether a number may be followed by a statistical office's flag, as in "125 p"."""
 
     @cached_property
     def missing(self) -> frozenset[str]:
@@ -93,6 +107,25 @@ class Spelling:
 
     def parse(self, cells: pa.Array, flags: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the values, NaN where missing, and the indices of the cells that are words."""
+        if flags or len(cells) < _COMPILED_CELLS or cells.null_count:
+            return self._parse_any(cells, flags)
+        from dkmeans.kernels.grouping import ungroup
+
+        _, offsets, data = cells.buffers()
+        text, ends, known = ungroup(
+            np.frombuffer(memoryview(data).toreadonly(), np.uint8),
+            np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset).copy(),
+            ord(self.decimal or "."),
+        )
+        buffers = [np.packbits(known, bitorder="little"), ends, text]
+        plain = pa.Array.from_buffers(pa.string(), len(cells), list(map(pa.py_buffer, buffers)))
+        values, others = arrow.to_numpy(plain.cast(pa.float64())), np.flatnonzero(~known)
+        if not len(others):
+            return values, others
+        values[others], words = self._parse_any(cells.take(arrow.from_numpy(others)), flags)
+        return values, others[words]
+
+    def _parse_any(self, cells: pa.Array, flags: bool) -> tuple[np.ndarray, np.ndarray]:
         cells = self.present(cells)
         given = arrow.is_valid(cells)
         if flags:
@@ -126,6 +159,8 @@ class Spelling:
     def present(self, cells: pa.Array) -> pa.Array:
         """Trim the cells, and make the missing ones null."""
         cells = pc.utf8_trim_whitespace(cells)
+        if self.flagged:
+            cells = pc.replace_substring_regex(cells, _FLAGS, "")
         missing = pc.is_in(cells, arrow.from_strings(sorted(self.missing)))
         return (
             pc.if_else(missing, pa.nulls(1, pa.string())[0], cells) if missing.true_count else cells

@@ -18,6 +18,7 @@ from dkmeans.io.columns import Column
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambiguity, is_number
 from dkmeans.io.text.records import SPACES, BadText, TextBlock, has_line_starting, squeeze
+from dkmeans.io.text.vectors import split_vectors
 
 _WIDE = 1000
 
@@ -48,6 +49,7 @@ class BlockParser:
         self._dialect, self._spelling = dialect, spelling
         self._numeric, self._textual = numeric, textual
         self._sep = " " if dialect.grammar.sep == SPACES else dialect.grammar.sep
+        self._formatted: set[int] = set()
         filler = re.escape(dialect.grammar.separators + b' \t"\x1a')
         self._blank_row = re.compile(rb"[\r\n][%b]++[\r\n]" % filler)
 
@@ -75,13 +77,13 @@ class BlockParser:
         dialect = self._dialect
         marks = (*dialect.grammar.comments, *dialect.doubtful_comments)
         # A repeated header gives itself away among numbers, but not when all is read as text.
-        unwanted = [dialect.totals, None if self._numeric else dialect.header]
+        unwanted = [*dialect.footer, None if self._numeric else dialect.header]
         return not has_line_starting(data, marks) and not any(ln in data for ln in unwanted if ln)
 
     def _may_have_blank_rows(self, parsed: Parsed) -> bool:
         blank = np.ones(parsed.rows, bool)
         for values in parsed.numbers.values():
-            blank &= np.isnan(values)
+            blank &= np.isnan(values if values.ndim == 1 else values[:, 0])
             if not blank.any():
                 return False
         return True
@@ -99,14 +101,14 @@ class BlockParser:
         return b"\n".join([*lines, b""])
 
     def _convert(self, data: bytes) -> Parsed:
-        decimal = self._spelling.decimal
-        direct = [p for p, column in self._numeric.items() if column.dtype.kind != "b"]
-        direct = sorted(set(direct) - set(self._textual))
-        if direct and (decimal or b"." not in data):
+        direct = {p for p, c in self._numeric.items() if c.dtype.kind != "b" and not c.width}
+        direct -= {*self._textual, *self._formatted}
+        if direct and (self._spelling.decimal or b"." not in data):
             try:
-                return self._read(data, direct)
-            except pa.ArrowInvalid:
-                pass
+                return self._read(data, sorted(direct))
+            except pa.ArrowInvalid as error:
+                if "conversion error" in str(error):  # As it would be in later blocks.
+                    self._formatted = direct
         return self._read(data, [])
 
     def _read(self, data: bytes, direct: Sequence[int]) -> Parsed:
@@ -147,11 +149,19 @@ class BlockParser:
         return [text for text, raw in spellings.items() if raw[:1] in data and raw in data]
 
     def _spelled_out(self, columns: Mapping[int, pa.Array]) -> dict[int, np.ndarray]:
-        spelling = self._settled(columns) if columns else self._spelling
-        numbers, strays = {}, []
-        for place, cells in columns.items():
-            numbers[place], words = spelling.parse(cells, self._numeric[place].dtype.kind == "b")
-            strays += [(int(row), place) for row in words[:1]]
+        vectors = {p: cells for p, cells in columns.items() if self._numeric[p].width}
+        numbers = {place: self._vectors(place, cells) for place, cells in vectors.items()}
+        columns = {place: cells for place, cells in columns.items() if place not in vectors}
+        spelling, strays = self._settled(columns), []
+        for flags in (False, True):  # All in one call, since a wide block has few rows.
+            places = [p for p in columns if (self._numeric[p].dtype.kind == "b") == flags]
+            if places:
+                values, words = spelling.parse(
+                    pa.concat_arrays([columns[p] for p in places]), flags
+                )
+                numbers.update(zip(places, np.split(values, len(places)), strict=True))
+                rows = len(values) // len(places)
+                strays += [(word % rows, places[word // rows]) for word in words.tolist()]
         if strays:
             row, place = min(strays)
             word = columns[place][row].as_py().strip()
@@ -166,6 +176,23 @@ class BlockParser:
                 f"{remedy}, or leave the column out with --exclude.",
             )
         return numbers
+
+    def _vectors(self, place: int, cells: pa.Array) -> np.ndarray:
+        column = self._numeric[place]
+        lengths, elements = split_vectors(self._spelling.present(cells))
+        values, words = Spelling(".", self._spelling.na_values).parse(elements)
+        given = np.flatnonzero(~np.isnan(lengths))
+        wrong = given[lengths[given] != column.width]
+        if len(wrong) or len(words):
+            row = int(wrong[0] if len(wrong) else given[words[0] // column.width])
+            raise _BadCell(
+                row,
+                f", column {column.name!r}: {cells[row].as_py()[:60]!r} is not a vector of "
+                f"{column.width} numbers. Correct it, or leave the column out with --exclude.",
+            )
+        matrix = np.full((len(cells), column.width or 1), np.nan)
+        matrix[given] = values.reshape(-1, matrix.shape[1])
+        return matrix
 
     def _settled(self, columns: Mapping[int, pa.Array]) -> Spelling:
         """Where the first rows had only whole numbers, this block's own cells decide the mark."""

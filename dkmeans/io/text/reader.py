@@ -13,19 +13,19 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Names, check_width
-from dkmeans.io.listing import FileListing
+from dkmeans.io.listing import FileListing, some
 from dkmeans.io.pieces import ColumnRequest
 from dkmeans.io.storage import File, is_local
 from dkmeans.io.text import part
-from dkmeans.io.text.dialect import SEPARATOR_NAMES, Dialect
+from dkmeans.io.text.dialect import Dialect
+from dkmeans.io.text.footer import footer_of
 from dkmeans.io.text.numbers import Spelling
 from dkmeans.io.text.parse import BlockParser
 from dkmeans.io.text.part import Layout, TextPart
-from dkmeans.io.text.records import LINE_END, BadText, TextBlock
+from dkmeans.io.text.records import LINE_END, SEPARATOR_NAMES, BadText, TextBlock
 from dkmeans.io.text.sniff import Example, Sniffed, naming_the_line, sniff
 from dkmeans.io.text.stream import open_text
 from dkmeans.io.text.survey import survey
-from dkmeans.io.text.totals import totals_line
 from dkmeans.settings import ReadSettings
 
 _SNIFFED_LOCAL, _SNIFFED_REMOTE = 512, 64
@@ -122,7 +122,7 @@ class TextReader:
                         headers.add(dialect.names)
                         self._sample(file, sniffed, windows=1, most=_WINDOW_BYTES)
                     elif dialect.width:
-                        self._dialects[file.url] = self._with_totals(file, sniffed, None)
+                        self._dialects[file.url] = self._with_footer(file, sniffed, None)
 
     def _sample(self, file: File, sniffed: Sniffed, windows: int, most: int | None = None) -> None:
         dialect, head = sniffed.dialect, sniffed.head
@@ -132,7 +132,7 @@ class TextReader:
             message = f"{file.name} has no header; its columns are taken in the first file's order."
             self.notices.append(Notice(message, "warning"))
         later = [] if sniffed.whole else list(_windows(file, dialect, len(head), windows))
-        dialect = self._with_totals(file, sniffed, later[-1] if later else None)
+        dialect = self._with_footer(file, sniffed, later[-1] if later else None)
         self._dialects[file.url] = dialect
         body = head[dialect.start :]
         end, regular = dialect.grammar.last_end(body[:most])
@@ -163,14 +163,14 @@ class TextReader:
                 name = known.names[match]
             self._samples.setdefault(name, []).append(parsed.texts[place])
 
-    def _with_totals(self, file: File, sniffed: Sniffed, tail: bytes | None) -> Dialect:
+    def _with_footer(self, file: File, sniffed: Sniffed, tail: bytes | None) -> Dialect:
         dialect = sniffed.dialect
-        totals = totals_line(dialect, sniffed.head, tail) if sniffed.whole or tail else None
-        if totals and len(self.notices) < _MOST_NOTICES:
-            text = dialect.packing.decode(totals[:60])
-            message = f"{file.name}: the last line holds totals and is not a row: {text!r}."
+        footer = footer_of(dialect, sniffed.head, tail) if sniffed.whole or tail else ()
+        if footer and len(self.notices) < _MOST_NOTICES:
+            lines = some([dialect.packing.decode(line[:60]) for line in footer])
+            message = f"{file.name}: totals or notes below the table are not rows: {lines}."
             self.notices.append(Notice(message, "warning"))
-        return replace(dialect, totals=totals)
+        return replace(dialect, footer=footer)
 
     def _survey(self, seen_all: bool) -> None:
         sep, where = self._layout.example.dialect.grammar.sep, self._files[0].name

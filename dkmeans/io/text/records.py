@@ -16,6 +16,8 @@ from dkmeans.io.text.stream import Read
 SPACES = "spaces"
 """The separator that stands for any run of spaces and tabs."""
 
+SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", SPACES: "spaces"}
+
 MAX_LINE_BYTES = 16 * 2**20
 
 LINE_END = re.compile(rb"\r\n|\n|\r")
@@ -74,6 +76,10 @@ class Grammar:
             quoted.replace(b'""', b'"') + rest.rstrip(b" ") if opening else rest
             for opening, quoted, rest in self._field.findall(self.separators[:1] + record)
         ]
+
+    def unquoted(self, record: bytes) -> list[bytes]:
+        """What each field has outside its quotes."""
+        return [rest for _, _, rest in self._field.findall(self.separators[:1] + record)]
 
     def blocks(self, read: Read, offset: int, stop: int | None, size: int) -> Iterator[TextBlock]:
         """Cut what `read` gives into blocks. `offset` and `stop` must be starts of records."""

@@ -10,20 +10,21 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io.columns import MAX_COLUMNS, check_width, unique_names
 from dkmeans.io.storage import File
-from dkmeans.io.text.dialect import SEPARATOR_NAMES, USUAL_COMMENTS, Dialect
+from dkmeans.io.text.dialect import USUAL_COMMENTS, Dialect
 from dkmeans.io.text.header import Preamble, read_top
 from dkmeans.io.text.lines import WORD, Head, Split, best_split
 from dkmeans.io.text.numbers import Spelling, is_number
 from dkmeans.io.text.records import (
     LINE_END,
     MAX_LINE_BYTES,
+    SEPARATOR_NAMES,
     SPACES,
     BadText,
     Grammar,
     after_last_line,
     too_long,
 )
-from dkmeans.io.text.stream import HEAD_BYTES, Packing, detect_packing, open_text
+from dkmeans.io.text.stream import HEAD_BYTES, OTHER_SCRIPTS, Packing, detect_packing, open_text
 from dkmeans.settings import ReadSettings
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES, " ")
@@ -61,7 +62,7 @@ def sniff(file: File, settings: ReadSettings, example: Example | None = None) ->
     with naming_the_line(file, packing):
         data, whole = _whole_lines(file, packing, data, settings.skip_rows or 0)
         if example and _begins_alike(data, packing, example):
-            return Sniffed(replace(example.dialect, packing=packing, totals=None), data, whole)
+            return Sniffed(replace(example.dialect, packing=packing, footer=()), data, whole)
         start = _skipped(data, settings.skip_rows or 0)
         separators = _separators(settings.sep)
         if hint := _HINT.match(data, start):
@@ -72,6 +73,9 @@ def sniff(file: File, settings: ReadSettings, example: Example | None = None) ->
         _check_width(data, separators, file)
         head, split = _split(data, start, packing, separators, settings)
         notices = []
+        if not settings.encoding and packing.encoding in OTHER_SCRIPTS:
+            guess = f"{file.name} is taken to be {packing.encoding}"
+            notices.append(Notice(f"{guess}. If its words look wrong, pass --encoding.", "warning"))
         if settings.skip_rows is None and (shape := _shape_line(file, head, split)):
             head, split = _split(data, shape, packing, separators, settings)
             notices.append(

@@ -48,7 +48,7 @@ _OTHER_FORMATS = {
     "HTML or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a Git LFS pointer, not the data": rb"version https://git-lfs",
 }
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
 _CONTROLS = bytes([*range(9), *range(14, 26), 127])
 
 
@@ -189,7 +189,10 @@ def _guess(head: bytes, file: File) -> str:
 
     whole_lines = head[: head.rfind(b"\n") + 1] or head
     words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\x7e\x80-\xff ]*", whole_lines)[:2000])
-    best = from_bytes(words, cp_isolation=_OTHER_SCRIPTS).best()
+    # Chinese read as Korean is a jumble of syllables and ideographs, which Korean seldom uses.
+    jumble = len(re.findall("[\u4e00-\u9fff]", words.decode("cp949", "ignore"))) > len(words) / 20
+    likely = [name for name in OTHER_SCRIPTS if name != "cp949" or not jumble]
+    best = from_bytes(words, cp_isolation=likely).best()
     return codecs.lookup(best.encoding).name if best else "cp1252"
 
 

@@ -11,13 +11,12 @@ from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column
 from dkmeans.io.listing import some
+from dkmeans.io.parquet_types import refined
 from dkmeans.io.text import numbers
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling
+from dkmeans.io.text.vectors import VECTOR, split_vectors
 
-_DATE = (
-    r"^([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}([ T]|$)|[0-9]{1,2}:[0-9]{2}|[0-9]{4}-[0-9]{2}$"
-    r"|[0-9]{1,2}[- ][A-Za-z]{3,9}[- ][0-9]{2,4})"
-)
+_STARTS_WITH_DATE = numbers.DATE.removesuffix("$") + "( |$)"
 _FEW_WORDS = 5
 _ID_SAMPLE = 1000
 
@@ -38,7 +37,15 @@ def survey(
     owner = np.repeat(np.arange(len(names)), np.diff(ends))
     raw = pa.concat_arrays([array for arrays in samples.values() for array in arrays])
     cells = spelling.present(raw)
-    readings = Readings.of(cells)
+    readings, notices = Readings.of(cells), []
+    # A letter after a number is a flag, and no unit, if other numbers in the column go without.
+    flagged = numbers.matches(cells, numbers.FLAGGED)
+    if places := np.intersect1d(owner[flagged], owner[readings.point | readings.comma]).tolist():
+        example = cells[int(np.argmax(flagged))].as_py()
+        message = f"Flagged numbers in {some([names[place] for place in places])}: the letters"
+        notices.append(Notice(f"{message} in {example!r} and the like are dropped.", "warning"))
+        spelling = replace(spelling, flagged=True)
+        readings = Readings.of(cells := spelling.present(raw))
     is_number = readings.point | readings.comma
     is_word = arrow.is_valid(cells) & ~is_number
     if is_word.any():
@@ -48,17 +55,16 @@ def survey(
     for place, name in enumerate(names):
         own = slice(ends[place], ends[place + 1])
         columns.append(_judge(name, cells[own], int(is_number[own].sum()), is_word[own]))
-    counted = np.array([not column.aside for column in columns])[owner]
-    notices = []
+    counted = np.array([not (column.aside or column.width) for column in columns])[owner]
     if spelling.decimal is None:
         try:
             spelling = replace(spelling, decimal=readings.decimal_mark(counted, sep))
         except AmbiguousNumber as doubt:
             problem = numbers.ambiguity(raw[doubt.index].as_py())
             raise InputError(f"{where}, column {names[owner[doubt.index]]!r}: {problem}") from None
-        if (index := readings.rests_on_convention(counted)) is not None:
+        if (cell := readings.rests_on_convention(counted)) is not None:
             message = (
-                f"Column {names[owner[index]]!r}: {raw[index].as_py().strip()!r} is read with a "
+                f"Column {names[owner[cell]]!r}: {raw[cell].as_py().strip()!r} is read with a "
                 "point as the decimal mark. If the mark is a comma, pass --decimal ','."
             )
             notices.append(Notice(message, "warning"))
@@ -74,6 +80,10 @@ def survey(
         own = slice(ends[place], ends[place] + min(len(samples[column.name][0]), _ID_SAMPLE))
         if not column.aside and whole[own].all():
             columns[place] = replace(column, sample=values[own].copy())
+    first, index = columns[0], columns[0].sample
+    nameless = first.name in ("unnamed_0", "Unnamed: 0") and len(columns) > 1
+    if nameless and index is not None and len(np.unique(index)) == len(index):
+        columns[0] = replace(first, aside="row names")  # As pandas and R write them.
     return ColumnSurvey(columns, spelling, notices)
 
 
@@ -88,12 +98,34 @@ def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> C
     few = len(words) <= _FEW_WORDS or n_words * 10 <= n_numbers
     if n_numbers >= n_words and few:
         return Column(name)
-    if numbers.matches(words[:200], _DATE).mean() > 0.9 and not n_numbers:
+    words, first = words[:200], words[0].as_py()
+    if numbers.matches(words, VECTOR).mean() >= 0.75 and not n_numbers:
+        return _vector_column(name, cells.drop_null())
+    if numbers.matches(words, _STARTS_WITH_DATE).mean() > 0.9 and not n_numbers:
         return Column(name, aside="date")
-    if n_numbers * 20 < n_words and not (n_numbers and len(words) <= 2):
+    if n_numbers * 20 >= n_words or (n_numbers and len(words) <= 2):
+        remark = (
+            f"Column {name!r} mixes numbers with text such as {first[:40]!r}, and is set "
+            "aside. If the text stands for a missing value, pass it to --na-values."
+        )
+        return Column(name, aside="text and numbers", remark=remark)
+    text = "".join(word[:200] for word in words.to_pylist())
+    if sum(map(str.isdigit, text)) <= sum(map(str.isalpha, text)):
         return Column(name, aside="text")
     remark = (
-        f"Column {name!r} mixes numbers with text such as {words[0].as_py()[:40]!r}, and is set "
-        "aside. If the text stands for a missing value, pass it to --na-values."
+        f"Column {name!r} is set aside as text, although it is mostly digits, as in "
+        f"{first[:40]!r}. If it holds numbers, check --sep and --decimal, and take any units out."
     )
-    return Column(name, aside="text and numbers", remark=remark)
+    return Column(name, aside="text", remark=remark)
+
+
+def _vector_column(name: str, cells: pa.Array) -> Column:
+    if numbers.matches(cells, r"\.\.\.").any():
+        remark = (
+            f"Column {name!r} holds vectors that were cut short with '...' when they were saved, "
+            "and is set aside. Save them again as lists, or as Parquet."
+        )
+        return Column(name, aside="vectors cut short", usable=False, remark=remark)
+    column = refined(Column(name), "vector", split_vectors(cells)[0].astype(float))
+    remark = f"Column {name!r} holds lists of unequal length, as in {cells[0].as_py()[:40]!r}."
+    return replace(column, remark=remark) if column.aside else column

@@ -2,14 +2,18 @@ import csv
 import gzip
 import io
 import lzma
+import random
 import zipfile
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 
 from dkmeans.errors import InputError
 from dkmeans.io import pieces
 from dkmeans.io.text import part, reader
+from dkmeans.io.text.numbers import Spelling
 from tests.io.reading import kept, notices, opened, rows, written
 
 XY = [[1.5, 20], [3, -4], [5.25, 6000]]
@@ -40,6 +44,13 @@ XY = [[1.5, 20], [3, -4], [5.25, 6000]]
         '"x" "y"\n"a b" 1.5 20\n"c" 3 -4\n"d" 5.25 6000\n',
         "|x|y|\n|---|---|\n|1.5|20|\n|3|-4|\n|5.25|6000|\n",
         'x,y\n="1.5",20\n3,-4\n5.25,0.6D+04\n',
+        'x,y\nUS$1.50,20 EUR\nR$ 3,(US$4)\nCHF 5.25,"6,000 kr"\n',
+        "x\ty\n1.5 p\t20 \n3\t-4 be\n5.25\t6000\n",
+        '"x" "y"\n"101" 1.5 20\n"205" 3 -4\n"9" 5.25 6000\n',
+        ",x,y\n7,1.5,20\n0,3,-4\n2,5.25,6000\n",
+        "x,y\n1.5,20\n3,-4\n5.25,6000\n(3 rows)\n",
+        "n,x,y\na,1.5,20\nb,3,-4\nc,5.25,6000\nTotal,9.75,6016\n,,\nFrom the census,,\n",
+        "day,x,y\n05 Jan 2024,1.5,20\n06 Jan 2024,3,-4\n07 Jan 2024,5.25,6000\n",
     ],
 )
 def test_every_ordinary_spelling_gives_the_same_table(text, tmp_path):
@@ -81,6 +92,13 @@ def test_every_ordinary_spelling_gives_the_same_table(text, tmp_path):
         ('"a\nb",c\n1,2\n', ["a\nb", "c"], [[1, 2]]),
         ("Title\n\n1,5\n2,7\n", ["0", "1"], [[1, 5], [2, 7]]),
         ("# net pay,tax\n1,2\n", ["net pay", "tax"], [[1, 2]]),
+        ("# taken by hand\n1 2 3\n", ["0", "1", "2"], [[1, 2, 3]]),
+        ("# from to weight\n1 2 3\n", ["from", "to", "weight"], [[1, 2, 3]]),
+        ("NAME : a\nSIZE : 2\nDATA\n1 5 6\n2 7 3\nEOF\n", [*"012"], [[1, 5, 6], [2, 7, 3]]),
+        ("c,1990,2005\nA,.1,.2\nB,.3,.5\n", ["1990", "2005"], [[0.1, 0.2], [0.3, 0.5]]),
+        ("g,0,5,30,60\nA1,.1,.3,.2,.1\n", ["0", "5", "30", "60"], [[0.1, 0.3, 0.2, 0.1]]),
+        ("x,y\n $-  ,:\n$5,1\n- €,2\n", ["x", "y"], [[0, None], [5, 1], [0, 2]]),
+        ("x\tv\n1\t[2, 3]\n4\t\n", ["x", "v[0]", "v[1]"], [[1, 2, 3], [4, None, None]]),
         ("PARENT_ID,x\n1,2\n", ["PARENT_ID", "x"], [[1, 2]]),
         ("x,y\n1,inf\n2,-Infinity\n", ["x", "y"], [[1, np.inf], [2, -np.inf]]),
     ],
@@ -111,6 +129,11 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("x;y\n1.234;5\n2.345;6\n", r"'1.234' could be.*--decimal"),
         ("x\n1,5\n2,5\n", r"--decimal , for one column"),
         ("oops,2.5,1\n1,2,3\n4,5,6\n", r"line 1 could be.*--no-header"),
+        ("Zone 3,15\nZone 4,7\n", "--sep spaces or --sep comma|--sep comma or --sep spaces"),
+        ("dose,1,5,20\nA1,.3,.1,.2\nA2,.5,.9,.1\n", "line 1 could be.*--no-header"),
+        ("a,b,zone\n" + "1,2,Zone 3\n" * 9 + "1,Zone 4\n", "line 11 has 2 fields"),
+        ("n,x\nAnn,1\nBob,2\nCyr", "line 4 has 1 field"),
+        ("v\n" + "[1 2]\n" * 9 + "[1 2 3]\n", "line 11, column 'v'.*not a vector of 2"),
         ("x,y\n", "no rows"),
         ("\n\n", "no rows"),
         ("", "is empty"),
@@ -155,6 +178,8 @@ def test_a_setting_overrides_detection(text, settings, values, tmp_path):
         *[(name, "Größe") for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")],
         ("cp1252", "€ Größe"),
         ("cp1251", "Средняя заработная плата"),
+        ("gbk", "年龄收入"),
+        ("cp949", "나이와 소득"),
         ("cp932", "東京都の平均気温について"),
     ],
 )
@@ -203,6 +228,41 @@ def test_a_mix_of_codes_and_numbers_is_set_aside_with_a_warning(tmp_path):
     table = opened(written(tmp_path, "\n".join(["x,ticket", *lines])))
     assert table.columns == ["x"]
     assert "'ticket' mixes numbers with text" in notices(table, "warning")
+
+
+@pytest.mark.parametrize("cell", ["12.5kg", "20 s", "1.2.3.4", "4,5;6,7", "[1 2 ... 8 9]"])
+def test_a_column_of_mostly_digits_is_not_set_aside_in_silence(cell, tmp_path):
+    table = opened(written(tmp_path, f'x,n,odd\n1,Zone 3,"{cell}"\n2,Zone 4,"{cell}"\n'))
+    assert table.columns == ["x"]
+    assert "'odd'" in notices(table, "warning")
+    assert "'n'" not in notices(table, "warning")
+
+
+def test_a_guessed_script_is_named_with_the_flag_that_corrects_it(tmp_path):
+    path = written(tmp_path, "年龄,收入\n1,2\n".encode("gbk"))
+    assert "--encoding" in notices(opened(path), "warning")
+    assert not notices(opened(path, encoding="gbk"), "warning")
+
+
+@pytest.mark.parametrize("sep", [",", ";", "\t"])
+@pytest.mark.parametrize("spell", [np.ndarray.tolist, list, str, repr])
+def test_vectors_saved_as_text_are_vectors(spell, sep, tmp_path):
+    vectors = np.random.default_rng(0).integers(-99, 99, (70, 300)).astype(np.float32) / 8
+    frame = pd.DataFrame({"text": "a b", "v": [spell(vector) for vector in vectors]})
+    table = opened(written(tmp_path, frame.to_csv(sep=sep)))
+    assert table.columns == [f"v[{place}]" for place in range(300)]
+    assert rows(table) == vectors.tolist()
+
+
+@pytest.mark.parametrize("decimal", ".,")
+def test_long_columns_are_read_as_short_ones_are(decimal):
+    rng = random.Random(decimal)
+    bits = [*"0159.,' -$e%\u00a0\u202f", "12", "345", ",678", ".901", " 234", "'567", "NA"]
+    cells = pa.array("".join(rng.choices(bits, k=rng.randint(0, 5))) for _ in range(40_000))
+    values, words = Spelling(decimal).parse(cells[7:])
+    short = [Spelling(decimal).parse(cells[at : at + 10_000]) for at in range(7, 40_000, 10_000)]
+    np.testing.assert_array_equal(values, np.concatenate([found for found, _ in short]))
+    assert len(words) == sum(len(found) for _, found in short) < 32_000
 
 
 @pytest.mark.parametrize("note", ["1,2,3\n" * 40, "5'10\"", '"', "plain", "a\n" * 30_000], ids=len)

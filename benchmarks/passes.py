@@ -15,7 +15,6 @@ import numpy as np
 from benchmarks.timing import alternate, heading, python, row, timed
 from benchmarks.workloads import FOLDER, WORKLOADS
 from dkmeans import KMeans
-from dkmeans.engine.cluster import MANY_THREADS
 from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import Inspection
@@ -192,7 +191,7 @@ def scheduler():
             seconds, _ = alternate({"pass": one_pass}, 15, pause=0.05)
         row(
             2 * threads,
-            2 if 2 * threads > MANY_THREADS else 2 * threads,
+            2,
             f"{seconds['pass'] * 1e3:.0f}",
         )
 

@@ -31,6 +31,12 @@ class Batch:
     kept: pa.Table | None = None
     """The columns that are carried to the labels unchanged."""
 
+    def __sizeof__(self) -> int:
+        """Dask spills, moves and scales by this."""
+        return sum(
+            part.nbytes for part in (self.values, self.weights, self.kept) if part is not None
+        )
+
 
 def batches_of(batch: Batch) -> Iterator[Batch]:
     """Cut rows that are already in memory into even batches, without copying."""

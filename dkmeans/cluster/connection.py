@@ -15,28 +15,21 @@ from typing import TYPE_CHECKING, Any, Self
 from dkmeans import signals
 from dkmeans.background import within
 from dkmeans.cluster import checks
-from dkmeans.cluster.preload import prepare_numba
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
 from dkmeans.io.location import Location
 from dkmeans.settings import RunSettings
+from dkmeans.wording import byte_size, counted
 
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dkmeans.cluster.worker_pool import WorkerPool
     from dkmeans.engine.runtime import Runtime
 
 _CONNECT_SECONDS = 20.0
 _CLOSE_SECONDS = 15.0
 _LOCAL_START_SECONDS = 60.0
 _MOST_LOCAL_WORKERS_PER_CORE = 16
-_LOCAL_SCHEDULER_CONFIG = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.profile.enabled": False,
-    # A task is blamed for each worker that dies while holding it, whatever the cause.
-    "distributed.scheduler.allowed-failures": 10,
-}
 
 
 class Connection:
@@ -49,27 +42,20 @@ class Connection:
             self._scheduler = os.environ.get("DASK_SCHEDULER_ADDRESS")
         self.scratch = settings.scratch and os.path.abspath(os.path.expanduser(settings.scratch))
         self._started = ExitStack()
-        self._pool: WorkerPool | None = None
+        self._is_local = bool(settings.workers and not cluster)
         self._client: Client | None = None
         self._function: str | None = None
 
     def __enter__(self) -> Self:
-        count = self._settings.workers
-        if count and not self._cluster:
-            if os.name != "posix":
-                raise InputError(
-                    "--workers needs Linux or macOS. Leave it out, or name "
-                    "distributed.LocalCluster under [cluster] in a config."
-                )
-            from dkmeans.cluster.worker_pool import WorkerPool
+        if self._is_local:
+            from dkmeans.cluster.local import start_fork_server
 
-            cores = _cores()
+            count, cores = self._settings.workers or 1, _cores()
             if count > _MOST_LOCAL_WORKERS_PER_CORE * cores:
                 raise InputError(
                     f"--workers is {count}, but this machine has {cores} cores. Ask for fewer."
                 )
-            threads = self._settings.threads or max(1, cores // count)
-            self._pool = WorkerPool(threads, self.scratch)
+            start_fork_server()
         return self
 
     def __exit__(
@@ -79,8 +65,6 @@ class Connection:
             if isinstance(error, Exception) and not isinstance(error, InputError | JobError):
                 self._explain(error)
         finally:
-            if self._pool:
-                self._pool.close(started=self._client is not None)
             with suppress(Exception):  # the job's outcome matters more than a tidy goodbye
                 within(_CLOSE_SECONDS, self._started.close)
 
@@ -91,48 +75,48 @@ class Connection:
         from dkmeans.engine.runtime import Runtime
 
         settings = self._settings
-        if self._pool:
-            self._start_local(self._pool)
+        if self._is_local:
+            self._start_local()
         elif self._scheduler or self._cluster:
             client = self._attach(self._scheduler) if self._scheduler else self._start_cluster()
             self._client, self._function = client, function
             self._wait_for_a_worker(client)
             self.verify()
             checks.check_paths(client, paths)
-        return Runtime(
+        runtime = Runtime(
             client=self._client,
             memory_limit=None if settings.memory_limit is None else int(settings.memory_limit),
             scratch=self.scratch,
-            threads=None if self._client else settings.threads,
+            threads=None if self._client and not self._is_local else settings.threads,
             worker_wait=settings.wait,
+            exclusive=self._is_local,
         )
+        if runtime.threads:
+            _review_threads(runtime, runtime.threads, settings.workers or 1)
+        return runtime
 
     def verify(self) -> None:
         """Check the software of the workers that are there now; some may have joined late."""
-        if self._client and not self._pool:
+        if self._client and not self._is_local:
             checks.check_software(self._client, self._function)
 
-    def _start_local(self, pool: WorkerPool) -> None:
-        import dask.config
-        from distributed import Client, LocalCluster
-        from distributed.system import MEMORY_LIMIT
+    def _start_local(self) -> None:
+        from distributed import Client
 
-        count = self._settings.workers or 1
-        with dask.config.set(_LOCAL_SCHEDULER_CONFIG):
-            cluster = LocalCluster(
-                n_workers=0,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            )
-        self._started.callback(cluster.close)
-        limit = self._settings.memory_limit or MEMORY_LIMIT // count
-        pool.start(cluster.scheduler_address, count, int(limit))
+        from dkmeans.cluster.local import local_cluster
+        from dkmeans.engine.runtime import load_numba
+
+        settings, count = self._settings, self._settings.workers or 1
+        threads = settings.threads or max(1, _cores() // count)
+        cluster = self._started.enter_context(local_cluster(count, threads, settings.memory_limit))
         self._client = client = Client(cluster, set_as_default=False)
         self._started.callback(client.close)
-        prepare_numba()  # while the workers start
+        load_numba()  # while the workers start
         if not _workers_arrive(client, count, _LOCAL_START_SECONDS):
-            raise JobError(f"The worker processes did not start. {pool.last_words()}")
+            raise JobError(
+                f"The worker processes did not start within {_LOCAL_START_SECONDS:g} s. "
+                "Try fewer, or leave --workers out."
+            )
 
     def _attach(self, scheduler: str) -> Client:
         from distributed import Client
@@ -188,9 +172,12 @@ class Connection:
         return client
 
     def _wait_for_a_worker(self, client: Client) -> None:
+        from dkmeans.engine.watch import ask_for_workers
+
         seconds = self._settings.wait
         if _workers_arrive(client, 1, 0):
             return
+        self._started.callback(ask_for_workers(client).clear)
         emit(Notice(f"Waiting up to {seconds:g} s for a worker."))
         if not _workers_arrive(client, 1, seconds):
             how = "Set workers in the config" if self._cluster else "Start some"
@@ -223,6 +210,20 @@ def _cores() -> int:
     from dask.system import CPU_COUNT  # honors a container's quota
 
     return int(CPU_COUNT)
+
+
+def _review_threads(runtime: Runtime, asked: int, processes: int) -> None:
+    from dkmeans.engine.runtime import machine_memory
+
+    limit = runtime.memory_limit or machine_memory() // processes
+    used, cores = runtime.threads_within(asked, limit), _cores()
+    causes = [f"this machine has {counted(cores, 'core')}"] if asked > cores else []
+    causes += [f"{byte_size(limit)} of memory is enough for {used}"] if used < asked else []
+    if causes:
+        outcome = (
+            f"Using {used}." if used < asked else "The extra threads only help to wait for a store."
+        )
+        emit(Notice(f"--threads is {asked}, but {', and '.join(causes)}. {outcome}", "warning"))
 
 
 def _workers_arrive(client: Client, count: int, seconds: float) -> bool:

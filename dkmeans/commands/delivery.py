@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dkmeans.cluster.connection import Connection
-from dkmeans.cluster.preload import load_numba
 from dkmeans.commands.request import Request
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
@@ -141,7 +140,6 @@ class Delivery:
             self._sign = self._folder.open_staging()
             if self._request.output.labels and self._identity.command != "sweep":
                 paths.append((self._sign, f"The output folder {self._folder.place}"))
-        load_numba()
         return self._connection.open(paths, function)
 
     def label_sink(self) -> StagedLabels | None:

@@ -1,13 +1,15 @@
 """Blocks of rows as a task sees them: from the store if they are there, else from the source."""
 
+import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from xxhash import xxh3_64
 
-from dkmeans.engine.store import Store
+from dkmeans.engine.store import SOURCE, Key, Store
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError, JobError
 from dkmeans.source import Batch, HeldPiece, Piece
@@ -22,11 +24,18 @@ class Place:
     number: int
     piece: int
     batch: int
+    checksum: int
     n_rows: int
     first_row: int
     first_draw: int
     """Rows with weight before this block. Randomness goes by this count, so that a skipped or
     weightless row has no influence even on chance."""
+
+    @property
+    def key(self) -> tuple[int, int, int]:
+        """With the checksum, so that what an abandoned reading left in a store cannot be mixed up
+        with the reading that counts."""
+        return self.piece, self.batch, self.checksum
 
 
 @dataclass(frozen=True)
@@ -76,34 +85,57 @@ class Reader:
         raise AssertionError("unreachable")
 
 
+def checksum(batch: Batch) -> int:
+    """Of the values and weights. Any kind of rows gives up its arrays to pickle, without a copy."""
+    digest = xxh3_64(str(batch.values.shape).encode())
+    arrays = batch.values, None if batch.weights is None else np.ascontiguousarray(batch.weights)
+    pickle.dumps(arrays, 5, buffer_callback=lambda buffer: digest.update(buffer.raw()))
+    return digest.intdigest()
+
+
+class BatchFacts(NamedTuple):
+    checksum: int
+    n_rows: int
+    n_weighted: int
+    nbytes: int
+
+
 @dataclass(frozen=True)
 class Loaded:
     """What reading one piece showed."""
 
-    counts: list[tuple[int, int]]
-    """For each batch, its rows and how many of them have weight."""
+    batches: list[BatchFacts]
     survey: Survey | None
     stored: bool
     fault: tuple[int, str | None, str, str] | None = None
     """The first bad value: its row in the piece, its place in a file, the cause and the remedy."""
 
 
-def load_piece(store: Store, inspect: Inspection, number: int, piece: Piece, keep: bool) -> Loaded:
-    """Read a piece for the first time; with `keep`, leave its blocks in the store."""
+def load_piece(store: Store, inspect: Inspection, number: int, piece: Piece, held: bool) -> Loaded:
+    """Read a piece for the first time. Its blocks go to the store, unless Dask has them `held`."""
     reader, total, stored = Reader(piece), None, True
-    counts: list[tuple[int, int]] = []
-    while (batch := reader.batch(len(counts))) is not None:
+    batches: list[BatchFacts] = []
+    while (batch := reader.batch(len(batches))) is not None:
         store.check_open()
         try:
             rows, survey = inspect(batch)
         except BadValue as bad:
             row = bad.row + (total.n_rows if total else 0)
-            return Loaded(counts, total, stored, (row, piece.locate(row), bad.what, bad.remedy))
-        if keep:
-            stored &= store.keep_rows(("source", (number, len(counts))), rows)
-        counts.append((survey.n_rows, survey.n_weighted))
+            return Loaded(batches, total, stored, (row, piece.locate(row), bad.what, bad.remedy))
+        facts = BatchFacts(checksum(batch), survey.n_rows, survey.n_weighted, batch.values.nbytes)
+        key = SOURCE, (number, len(batches), facts.checksum)
+        stored &= _remember(store, key, batch, rows, piece if held else None)
+        batches.append(facts)
         total = total + survey if total else survey
-    return Loaded(counts, total, stored)
+    return Loaded(batches, total, stored)
+
+
+def _remember(store: Store, key: Key, batch: Batch, rows: Rows, held: Piece | None) -> bool:
+    """Rows that Dask holds, and that passed inspection as they are, need no second copy."""
+    if isinstance(held, Ready) and rows.values is batch.values and rows.weights is batch.weights:
+        store.checked[key] = held.rows
+        return True
+    return store.keep_rows(key, rows) or held is not None
 
 
 @dataclass(frozen=True)
@@ -119,11 +151,8 @@ class Lens:
 class Block:
     """Consecutive rows, with a private cache for what a step wants to remember about them."""
 
-    def __init__(
-        self, store: Store, lens: Lens, places: Sequence[Place], reader: Reader, keep: bool
-    ) -> None:
-        self._store, self._lens, self._places = store, lens, places
-        self._reader, self._keep = reader, keep
+    def __init__(self, store: Store, lens: Lens, places: Sequence[Place], reader: Reader) -> None:
+        self._store, self._lens, self._places, self._reader = store, lens, places, reader
         self._seen: dict[int, Rows] = {}
         self.place = places[-1]
 
@@ -146,30 +175,27 @@ class Block:
         return self._seen[depth]
 
     def _fetch(self, depth: int) -> Rows:
-        name = self._lens.views[depth - 1].name if depth else "source"
-        key = name, (self.place.piece, self.place.batch)
+        key = self._lens.views[depth - 1].name if depth else SOURCE, self.place.key
         if (rows := self._store.rows(key)) is not None:
             return rows
-        if depth:
-            before = self.at_depth(depth - 1)
-            rows = self._lens.views[depth - 1].change(before, self._places[depth - 1])
-            keep = rows is not before
-        else:
-            rows, keep = self._read_again(), self._keep
-        if keep:
+        if not depth:
+            return self._read_again(key)
+        before = self.at_depth(depth - 1)
+        rows = self._lens.views[depth - 1].change(before, self._places[depth - 1])
+        if rows is not before:
             self._store.keep_rows(key, rows)
         return rows
 
-    def _read_again(self) -> Rows:
-        batch = self._reader.batch(self.place.batch)
-        if batch is not None and len(batch.values) == self._places[0].n_rows:
-            try:
-                return self._lens.inspect(batch)[0]
-            except BadValue:
-                pass
-        raise InputError(
-            "The input changed while the job ran. Run it again on input that is at rest."
-        )
+    def _read_again(self, key: Key) -> Rows:
+        piece, batch = self._reader.piece, self._reader.batch(self.place.batch)
+        held = piece if isinstance(piece, Ready) else None
+        if batch and held and self._store.checked.get(key) is held.rows:
+            return Rows(batch.values, batch.weights, batch.kept)
+        if batch is None or checksum(batch) != self.place.checksum:
+            raise InputError(_changed(self._places[0], isinstance(piece, HeldPiece)))
+        rows, _ = self._lens.inspect(batch)
+        _remember(self._store, key, batch, rows, held)
+        return rows
 
     def take(self, name: str) -> Any:
         """The state kept under `name`, or None if it was lost or never made."""
@@ -177,6 +203,20 @@ class Block:
 
     def keep(self, name: str, state: Any) -> None:
         self._store.keep_state((name, self.place.number), state)
+
+
+def _changed(place: Place, computed: bool) -> str:
+    remedy = (
+        "A Dask collection must give the same rows in the same order each time that it is "
+        "computed, which random steps and shuffles do not. Write it to files first, or call "
+        "persist() on it, which lasts as long as its workers do."
+        if computed
+        else "Run it again on input that is at rest."
+    )
+    return (
+        f"The input changed while the job ran: the {place.n_rows:,} rows from row "
+        f"{place.first_row:,} on were needed again, and came out different. {remedy}"
+    )
 
 
 Run = tuple[Piece, Sequence[Sequence[Place]]]
@@ -189,4 +229,4 @@ def blocks_of(store: Store, lens: Lens, runs: Iterable[Run]) -> Iterator[Block]:
         reader = Reader(piece)
         for places in blocks:
             store.check_open()
-            yield Block(store, lens, places, reader, keep=not isinstance(piece, Ready))
+            yield Block(store, lens, places, reader)

@@ -87,7 +87,7 @@ class Dataset:
         draft = replace(self, _views=views, _blocks=[(*old, old[-1]) for old in self._blocks])
         inspect = replace(self._inspect, missing="error")
         survey, counts = draft.map(name, partial(_survey, inspect), _merge_surveys)
-        places = _placed([(*_origin(old[0]), *counts[old[0].number]) for old in self._blocks])
+        places = _placed([(*old[0].key, *counts[old[0].number]) for old in self._blocks])
         blocks = [(*old, new) for old, new in zip(self._blocks, places, strict=True)]
         return replace(draft, survey=survey, _blocks=blocks)
 
@@ -132,9 +132,9 @@ def _load(runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.
         emit(Notice(message, "warning"))
     places = _placed(
         [
-            (number, batch, *counts)
+            (number, batch, facts.checksum, facts.n_rows, facts.n_weighted)
             for number, piece in enumerate(loaded)
-            for batch, counts in enumerate(piece.counts)
+            for batch, facts in enumerate(piece.batches)
         ]
     )
     return Dataset(survey, np.dtype(dtype), runner, inspect, [(place,) for place in places])
@@ -150,14 +150,10 @@ def _raise_first_fault(loaded: Sequence[Loaded]) -> None:
         first_row += piece.survey.n_rows if piece.survey else 0
 
 
-def _origin(place: Place) -> tuple[int, int]:
-    return place.piece, place.batch
-
-
 def _placed(blocks: Sequence[tuple[int, ...]]) -> list[Place]:
     places, first_row, first_draw = [], 0, 0
-    for number, (piece, batch, n_rows, n_weighted) in enumerate(blocks):
-        places.append(Place(number, piece, batch, n_rows, first_row, first_draw))
+    for number, (piece, batch, checksum, n_rows, n_weighted) in enumerate(blocks):
+        places.append(Place(number, piece, batch, checksum, n_rows, first_row, first_draw))
         first_row, first_draw = first_row + n_rows, first_draw + n_weighted
     return places
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
 ROWS_SHARE, STATE_SHARE = 0.45, 0.55
 """Rows, then per-row state, stay in memory while the process is below this share of its limit.
 The rest is for the tasks at work, and keeps a Dask worker clear of pausing at 0.8."""
+THREAD_BYTES = 100 * 10**6
+"""What a thread holds while it decodes: a batch of up to 64 MB, and the pages that it came from."""
+_WORKING_SHARE = 0.8 - STATE_SHARE
 
 
 @dataclass(frozen=True)
@@ -24,19 +28,40 @@ class Runtime:
     """Bytes for each process. By default, what its Dask worker, container or machine allows."""
     scratch: str | None = None
     threads: int | None = None
+    """The most for each process."""
     worker_wait: float = 120.0
     """Seconds to wait when a cluster has no worker left."""
+    exclusive: bool = False
+    """The cluster was started for this job alone."""
 
     def local_threads(self) -> int:
-        """One a core, or fewer when each would need more memory than there is."""
         import dask.config
         from dask.system import CPU_COUNT
 
         threads = self.threads or dask.config.get("num_workers", None) or CPU_COUNT
-        limit = self.memory_limit or machine_memory()
-        return max(1, min(threads, limit // (400 * 10**6)))
+        return self.threads_within(threads, self.limit_on(None))
+
+    def limit_on(self, worker_limit: int | None) -> int:
+        """The memory of a process to which Dask gives `worker_limit`."""
+        return min(filter(None, (self.memory_limit, worker_limit)), default=0) or machine_memory()
+
+    def threads_within(self, threads: int, limit: int) -> int:
+        """As many of `threads` as there is memory for."""
+        return max(
+            1, min(threads, self.threads or threads, round(_WORKING_SHARE * limit) // THREAD_BYTES)
+        )
 
 
+def load_numba() -> None:
+    """The first kernel of a process takes half a second to load, whichever it is."""
+    import numpy as np
+
+    from dkmeans.kernels.tally import tally
+
+    tally(np.ones(1))
+
+
+@cache
 def machine_memory() -> int:
     """The memory of the machine, or the limit of this process's control group if that is lower."""
     limits = [psutil.virtual_memory().total]

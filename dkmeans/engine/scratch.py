@@ -51,6 +51,9 @@ class Scratch:
         self._free: dict[int, list[int]] = defaultdict(list)
         self._lock = threading.Lock()
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._slots
+
     def keys(self) -> list[Hashable]:
         return list(self._slots)
 

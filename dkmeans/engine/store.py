@@ -2,10 +2,11 @@
 
 import threading
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import psutil
 
@@ -14,6 +15,8 @@ from dkmeans.engine.scratch import Scratch
 
 Key = tuple[str, Hashable]
 """What is stored, and for which block."""
+SOURCE = "source"
+"""The name of rows that no view has changed."""
 
 
 class Store:
@@ -21,6 +24,8 @@ class Store:
 
     def __init__(self, ceilings: tuple[float, float] | None, scratch: str | None) -> None:
         self.closed = False
+        self.checked: WeakValueDictionary[Key, Any] = WeakValueDictionary()
+        """The very batches, held by Dask, that were found to have the right checksums."""
         self._ceilings = ceilings
         self._rows: dict[Key, Any] = {}
         self._states: dict[Key, Any] = {}
@@ -30,6 +35,16 @@ class Store:
 
     def rows(self, key: Key) -> Any:
         return self._rows.get(key) or self._rows_on_disk.view(key)
+
+    def has(self, block: Hashable) -> bool:
+        return (SOURCE, block) in self._rows or (SOURCE, block) in self._rows_on_disk
+
+    def give_up(self, blocks: Iterable[Hashable]) -> dict[Key, Any]:
+        """The source's rows of those blocks that are here. No view of them stays in memory."""
+        found = {block: self.rows((SOURCE, block)) for block in blocks}
+        for key in [key for key in list(self._rows) if key[1] in found]:
+            self._rows.pop(key, None)
+        return {(SOURCE, block): rows for block, rows in found.items() if rows is not None}
 
     def keep_rows(self, key: Key, value: Any) -> bool:
         if self._has_room(0):

@@ -1,9 +1,11 @@
-"""Run passes on the threads of this process, through Dask's threaded scheduler."""
+"""Run passes on the threads of this process."""
 
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed, wait
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby
@@ -17,8 +19,74 @@ from dkmeans.errors import InputError
 from dkmeans.events import Progress, Stage, emit
 from dkmeans.source import Batch, HeldPiece
 
-BRIEF = 0.002
+BRIEF = 0.0005
 """After a pass of fewer CPU seconds, the next is over sooner than threads can be woken for it."""
+
+
+class Threads(ThreadPoolExecutor):
+    """Each job has its own, as a pool that outlived it would have no threads in a forked child."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count, "dkmeans")
+        self.count = count
+
+    def submit(self, call: Callable[..., T], /, *arguments: Any, **options: Any) -> Future[T]:
+        return super().submit(copy_context().run, partial(call, *arguments, **options))
+
+    def each(self, calls: Sequence[Callable[[], T]], stage: Stage | None) -> list[T]:
+        """What the calls return. After an error, no more of them start."""
+        futures: list[Future[T]] = []
+        try:
+            if stage:
+                emit(Progress(stage, 0, len(calls)))
+            futures += map(self.submit, calls)
+            for done, future in enumerate(as_completed(futures), 1):
+                future.result()
+                if stage:
+                    emit(Progress(stage, done, len(calls)))
+        finally:
+            for future in futures:
+                future.cancel()
+        return [future.result() for future in futures]
+
+
+def run_pass(
+    store: Store,
+    task: Pass[T],
+    pieces: Iterable[Run],
+    threads: Threads | None,
+    stage: Stage | None = None,
+) -> T:
+    """Threads take blocks as they come free, and each returns a single partial result."""
+    runs: list[Run] = []
+    for piece, blocks in pieces:
+        if isinstance(piece, Ready) or all(store.has(places[0].key) for places in blocks):
+            runs += [(piece, [places]) for places in blocks]
+        else:  # One thread reads the piece through, rather than each from its start.
+            runs.append((piece, blocks))
+    queue = _Queue(runs)
+
+    def step() -> T:
+        try:
+            return task.step(blocks_of(store, task.lens, queue))
+        finally:
+            queue.clear()  # After an error, the others stop too.
+
+    helpers = min(threads.count, len(runs)) - 1 if threads else 0
+    if not (threads and stage):
+        futures = [threads.submit(step) for _ in range(helpers)] if threads else []
+        return reduce(task.merge, (future.result() for future in futures), step())
+    try:
+        emit(Progress(stage, shown := 0, len(runs)))
+        futures = [threads.submit(step) for _ in range(helpers + 1)]
+        while wait(futures, timeout=0.1).not_done:
+            if (done := queue.taken - len(futures)) > shown:
+                emit(Progress(stage, shown := done, len(runs)))
+    finally:
+        queue.clear()
+    total = reduce(task.merge, (future.result() for future in futures))
+    emit(Progress(stage, len(runs), len(runs)))
+    return total
 
 
 @dataclass(frozen=True)
@@ -34,53 +102,50 @@ class _Recomputed(HeldPiece):
 
 class ThreadRunner:
     def __init__(self, store: Store, threads: int, quiet: bool = False) -> None:
-        self._store, self._threads, self._quiet = store, threads, quiet
+        self._store, self._threads, self._quiet = store, Threads(threads), quiet
         self._pieces: Sequence[Any] = ()
-        self._stored: list[bool] = []
         self._work: dict[str, float] = {}
 
     def load(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
-        stage: Stage | None = None if self._quiet else "read"
         if any(map(is_delayed, pieces)):
             self._pieces = [_Recomputed(piece) for piece in pieces]
-            loaded = self._load_collection(pieces, inspect)
-        else:
-            self._pieces = pieces
-            loaded = self._load_in_order(inspect, stage)
-        self._stored = [piece.stored for piece in loaded]
-        return loaded
+            return self._load_collection(pieces, inspect)
+        self._pieces = pieces
+        return self._load_in_order(inspect)
 
     def _load_collection(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
         """In one graph, so that work which the chunks share is done once."""
         import dask
 
         def load(number: int, batch: Batch) -> Loaded:
-            return load_piece(self._store, inspect, number, Ready(batch), keep=True)
+            return load_piece(self._store, inspect, number, Ready(batch), held=False)
 
         task = dask.delayed(load, name="dkmeans-read", pure=False)
         tasks = [task(number, piece) for number, piece in enumerate(pieces)]
-        return list(dask.compute(*tasks, scheduler="threads", num_workers=self._threads))
+        return list(dask.compute(*tasks, scheduler="threads", pool=self._threads))
 
-    def _load_in_order(self, inspect: Inspection, stage: Stage | None) -> list[Loaded]:
+    def _load_in_order(self, inspect: Inspection) -> list[Loaded]:
         """Stop at a fault, but after the pieces before it, so that the first one is named."""
-        numbers = _Queue(range(len(self._pieces)))
-        results: dict[int, Loaded | InputError] = {}
+        faulty: list[int] = []
 
-        def load_next() -> None:
-            if (number := next(numbers, None)) is None:
-                return
+        def load(number: int) -> Loaded | InputError | None:
+            if faulty and number > faulty[0]:
+                return None
             try:
-                loaded = load_piece(self._store, inspect, number, self._pieces[number], keep=True)
+                loaded = load_piece(self._store, inspect, number, self._pieces[number], held=False)
             except InputError as error:
-                results[number] = error
-                return numbers.clear()
-            results[number] = loaded
-            if loaded.fault:
-                numbers.clear()
+                faulty.append(number)
+                return error
+            faulty.extend([number] if loaded.fault else [])
+            return loaded
 
-        self._call([load_next] * len(self._pieces), stage)
+        calls = [partial(load, number) for number in range(len(self._pieces))]
+        if self._quiet and len(calls) == 1:
+            results = [calls[0]()]
+        else:
+            results = self._threads.each(calls, None if self._quiet else "read")
         in_order = []
-        for _, result in sorted(results.items()):
+        for result in filter(None, results):
             if isinstance(result, InputError):
                 raise result
             in_order.append(result)
@@ -89,62 +154,33 @@ class ThreadRunner:
         return in_order
 
     def run(self, task: Pass[T], blocks: Sequence[Sequence[Place]], stage: Stage | None) -> T:
-        runs: list[Run] = []
-        for number, group in groupby(blocks, lambda places: places[0].piece):
-            if self._stored[number]:
-                runs += [(self._pieces[number], [places]) for places in group]
-            else:  # One thread reads the piece through, rather than each from its start.
-                runs.append((self._pieces[number], list(group)))
-
-        def step(share: Any) -> T:
-            return task.step(blocks_of(self._store, task.lens, share))
-
-        if stage and runs:
-            return reduce(task.merge, self._call([partial(step, [run]) for run in runs], stage))
-        # Threads take blocks as they come free, and each returns a single partial result.
-        brief = self._work.get(task.name, math.inf) < BRIEF
-        count, started = 1 if brief else max(1, min(self._threads, len(runs))), time.process_time()
-        result = reduce(task.merge, self._call([partial(step, _Queue(runs))] * count, None))
+        groups = groupby(blocks, lambda places: places[0].piece)
+        pieces = [(self._pieces[number], list(group)) for number, group in groups]
+        brief, started = self._work.get(task.name, math.inf) < BRIEF, time.process_time()
+        threads = None if brief and not stage else self._threads
+        result = run_pass(self._store, task, pieces, threads, stage)
         self._work[task.name] = time.process_time() - started
         return result
 
-    def _call(self, calls: list[Callable[[], T]], stage: Stage | None) -> Sequence[T]:
-        done = 0
-
-        def count(*_: Any) -> None:
-            nonlocal done
-            if stage:
-                emit(Progress(stage, done, len(calls)))
-            done += 1
-
-        count()
-        if len(calls) == 1:
-            result = calls[0]()
-            count()
-            return [result]
-        from dask.task_spec import Task
-        from dask.threaded import get
-
-        graph = {key: Task(key, call) for key, call in enumerate(calls)}
-        callbacks = [(None, None, None, count, None)]
-        return get(graph, list(graph), num_workers=self._threads, callbacks=callbacks)
-
     def close(self) -> None:
         self._store.close()
+        self._threads.shutdown(wait=False, cancel_futures=True)
 
 
 class _Queue:
     """An iterator that several threads share."""
 
     def __init__(self, items: Sequence[Any]) -> None:
-        self._items, self._lock = iter(items), threading.Lock()
+        self._items, self._lock, self.taken = iter(items), threading.Lock(), 0
 
     def __iter__(self) -> "_Queue":
         return self
 
     def __next__(self) -> Any:
         with self._lock:
-            return next(self._items)
+            item = next(self._items)
+            self.taken += 1
+            return item
 
     def clear(self) -> None:
         self._items = iter(())

@@ -1,12 +1,14 @@
 """However a fit is run, and whatever happens to its workers, the result is the same."""
 
+import os
 import sys
+import tempfile
 
 import pytest
 
 from benchmarks import memory, soak
 from benchmarks.processes import Job, is_alive, result_bits, wait_until
-from tests.cli.support import dkmeans, names_in, write_parts
+from tests.cli.support import dkmeans, write_parts
 
 
 @pytest.mark.parametrize(
@@ -43,29 +45,26 @@ def test_the_loss_of_every_local_worker_and_their_parent_changes_no_bit(referenc
     with Job(*reference.command, "--workers", 2, "-o", "out") as job:
         job.reach("iterate", 2)
         with job.held():
-            for process in job.process.children():
+            workers = job.local_workers()
+            for process in workers[0].parent(), *workers:
                 process.kill()
         assert job.finish() == 0, job.messages()
     assert result_bits("out") == reference.bits
 
 
-def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(reference, tmp_path):
-    with Job(*reference.command, "--workers", 2, "--scratch", "scratch") as job:
+def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(reference):
+    with (
+        tempfile.TemporaryDirectory() as temporary,
+        Job(*reference.command, "--workers", 2, env=os.environ | {"TMPDIR": temporary}) as job,
+    ):
         job.reach("seed")
         with job.held():
             children = job.process.children(recursive=True)
             sockets = [c for p in (job.process, *children) for c in p.net_connections("inet")]
             job.process.kill()
+        wait_until(lambda: not any(map(is_alive, children)))
+        assert os.listdir(temporary) == ["dask-scratch-space"]  # which Dask clears when next used
     assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-    wait_until(lambda: not any(map(is_alive, children)))
-    assert names_in(tmp_path / "scratch") == []
-
-
-def test_what_a_killed_pool_left_is_cleared_by_the_next(rows, tmp_path):
-    (tmp_path / "scratch/dkmeans-workers-killed").mkdir(parents=True)
-    (tmp_path / "scratch/dkmeans-workers-killed/log").touch()
-    dkmeans("fit", "absent.csv", "-k", 3, "--workers", 1, "--scratch", "scratch").refusal()
-    assert names_in(tmp_path / "scratch") == []
 
 
 def test_a_few_random_faults_lose_and_change_nothing(tmp_path):

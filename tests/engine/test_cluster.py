@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 from dkmeans import InputError, JobError, KMeans
 from dkmeans.engine import cluster as cluster_runner
+from dkmeans.engine import graphs
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import open_jobs
 from dkmeans.engine.watch import Watch
@@ -21,6 +22,7 @@ from dkmeans.events import Progress, listening
 from dkmeans.io.memory import array_source
 from dkmeans.jobs.fit import fit
 from dkmeans.settings import FitSettings
+from tests.engine.support import threaded_cluster
 from tests.oracles import bits, blobs, chunked, in_blocks
 
 
@@ -81,15 +83,31 @@ def test_a_dask_frame_gets_labels_on_its_index(client):
     assert labels.to_numpy().tobytes() == locally(KMeans(3), frame)[1]
 
 
-def test_partial_results_meet_in_a_tree_and_centers_travel_as_one_task(client, monkeypatch):
+def test_partial_results_meet_in_a_tree(monkeypatch):
     monkeypatch.setattr(cluster_runner, "FAN_IN", 2)
-    rows = blobs(20_000, 64, 5)
+    rows = blobs(5_000, 64, 5)
     model = KMeans(64, init=rows[:64], max_iter=2)
-    with get_task_stream(client) as stream:
+    with threaded_cluster(5) as client, get_task_stream(client) as stream:
         found = bits(model.fit(in_blocks(rows, 12)))
     names = {dask.utils.key_split(task["key"]) for task in stream.data}
-    assert {"dkmeans_read", "dkmeans_assign", "dkmeans_combine", "dkmeans_centers"} <= names
+    assert {"dkmeans_read", "dkmeans_assign", "dkmeans_combine"} <= names
     assert found == locally(model, rows)
+
+
+def test_large_centers_are_sent_once_though_two_passes_need_them(client, monkeypatch):
+    monkeypatch.setattr(graphs, "INLINE_BYTES", 0)
+    sent, scatter = [], client.scatter
+
+    def recorded(arrays, workers):
+        sent.extend(array.tobytes() for array in arrays.values())
+        return scatter(arrays, workers)
+
+    monkeypatch.setattr(client, "scatter", recorded)
+    rows = blobs(5_000, 64, 5)
+    model = KMeans(64, init=rows[:64], max_iter=4, tol=0)
+    assert bits(model.fit(in_blocks(rows, 12))) == locally(model, rows)
+    assert sent.count(rows[:64].tobytes()) == 1
+    assert sent.count(model.cluster_centers_.tobytes()) == 1
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -181,8 +199,7 @@ def test_workers_may_all_go_and_others_come_but_the_wait_for_them_is_bounded():
     assert survived.to_json() == fit(source, settings, Runtime()).model.to_json()
 
 
-def test_a_large_cluster_gets_one_task_a_worker_and_its_list_of_blocks_once(client, monkeypatch):
-    monkeypatch.setattr(cluster_runner, "MANY_THREADS", 3)
+def test_a_worker_gets_one_task_a_pass_and_its_list_of_blocks_once(client, monkeypatch):
     monkeypatch.setattr(cluster_runner, "SMALL_MESSAGE", 0)
     rows = blobs(30_000, 8, 2)
     model = KMeans(9, init=rows[:9], max_iter=4, tol=0)
@@ -190,5 +207,5 @@ def test_a_large_cluster_gets_one_task_a_worker_and_its_list_of_blocks_once(clie
         found = bits(model.fit(in_blocks(rows, 12)))
     names = [dask.utils.key_split(task["key"]) for task in stream.data]
     assert 5 <= names.count("dkmeans_assign") <= 10
-    assert 1 <= names.count("dkmeans_blocks") <= 2
+    assert 1 <= names.count("dkmeans_blocks") <= 4
     assert found == locally(model, rows)

@@ -7,7 +7,7 @@ import pytest
 
 from dkmeans import InputError, JobError
 from dkmeans.engine import blocks, dataset, scratch
-from dkmeans.engine.placement import rebalance, split_evenly
+from dkmeans.engine.placement import Placement, split_evenly
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import Rows
@@ -99,9 +99,15 @@ def test_an_impossible_plan_is_refused_with_its_numbers_before_any_reading():
 
 
 def test_blocks_move_only_from_workers_that_are_gone_or_overloaded():
-    assert rebalance(list("aabb"), [1] * 4, {"a": 1, "b": 1}, 1) == list("aabb")
-    assert rebalance(list("aabbcc"), [1] * 6, {"a": 1, "b": 1}, 1) == list("aabbab")
-    assert rebalance(list("aaaaaa"), [1] * 6, {"a": 1, "b": 2}, 1) == list("aabbbb")
+    def balanced(owners, **threads):
+        return "".join(Placement(owners, [1] * len(owners)).balanced(threads).owners)
+
+    assert balanced("aabb", a=1, b=1) == "aabb"
+    assert balanced("a" * 21 + "b" * 19, a=1, b=1) == "a" * 21 + "b" * 19
+    assert balanced("aabbcccc", a=1, b=1) == "aabbaabb"
+    assert balanced("aaaaaa", a=1, b=2) == "aabbbb"
+    assert balanced("aab", a=1, b=1) == "aab"
+    assert balanced("a", b=1, a=1, c=1) == "a"
 
 
 def test_an_even_split_keeps_the_order_and_every_item():

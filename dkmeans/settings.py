@@ -154,6 +154,11 @@ class FitSettings(Settings):
     center: Literal["auto", "mean", "median", "medoid"] = setting(
         "auto", "How a center is formed. auto follows the metric.", Group.SPACE
     )
+    effort: Literal["quick", "normal", "thorough"] = setting(
+        "normal",
+        "Time against cost. quick fits on a sample with a light search; thorough searches long.",
+        Group.SEARCH,
+    )
     init: str = setting(
         "k-means||",
         "k-means|| (or kmeans-parallel), k-means++, farthest, random, "
@@ -163,7 +168,7 @@ class FitSettings(Settings):
     )
     refine: bool | None = setting(
         None,
-        "Search for better centers on a summary first. "
+        "Search for better centers before iterating. "
         "Default: on, unless starting centers are given.",
         Group.SEARCH,
     )

@@ -59,8 +59,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     n_clusters : int
     init : "k-means||", "k-means++", "farthest", "random", "random-partition", array or path
         A seeding method, starting centers, or a saved model or table that holds them.
+    effort : "quick", "normal" or "thorough"
+        Time against cost: a sample and a light search, or a long one.
     refine : "auto" or bool
-        Search for better centers on a summary first. "auto" does unless centers are given.
+        Search for better centers before iterating. "auto" does unless centers are given.
     n_init, patience : int
         Keep the best of `n_init` tries; stop after `patience` tries with no gain.
     max_iter : int
@@ -137,8 +139,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         init_max_iter: int | None = None,
         precompute_distances: Any = "auto",
         n_jobs: int | None = None,
+        effort: str = "normal",
     ) -> None:
         self.n_clusters = n_clusters
+        self.effort = effort
         self.init = init
         self.refine = refine
         self.n_init = n_init

@@ -1,11 +1,13 @@
 """How far a search has come, as plain data. JSON keeps every bit of a float."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dkmeans.fit.lloyd import Run
+
+_ARRAYS = "centers", "earlier_means"
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,17 @@ class Checkpoint:
 def _plain(run: Run | None) -> dict[str, Any] | None:
     if run is None:
         return None
-    return {**vars(run), "centers": run.centers.tolist(), "history": list(run.history)}
+    arrays = {
+        name: value.tolist()
+        for name, value in vars(run).items()
+        if name in _ARRAYS and value is not None
+    }
+    fields = {name: value for name, value in vars(run).items() if name not in _ARRAYS}
+    return fields | arrays | {"history": list(run.history)}
 
 
 def _run(fields: dict[str, Any] | None) -> Run | None:
     if fields is None:
         return None
-    run = Run(**fields)
-    return replace(run, centers=np.array(run.centers, np.float64), history=tuple(run.history))
+    arrays = {name: np.array(fields[name], np.float64) for name in _ARRAYS if name in fields}
+    return Run(**fields | arrays | {"history": tuple(fields["history"])})

@@ -1,4 +1,4 @@
-"""A small weighted summary of the rows, whose size depends on k and not on their number."""
+"""A small weighted sample of the rows, whose size depends on k and not on their number."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.fit.effort import Effort
+from dkmeans.fit.problem import Problem
 from dkmeans.fit.seeding import Seeds
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
@@ -14,8 +16,8 @@ from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import LabeledBlock, scan
 
 BY_WEIGHT, BY_CELL, BY_COST = 0.4, 0.2, 0.4
-"""The shares of the sample that follow weight, thinly filled cells and cost. Any mix is unbiased;
-this one keeps both the bulk and the outliers well above a third."""
+"""The shares of the sample that follow weight, thinly filled cells and cost. Any mix is unbiased,
+and this one is a judgment: it serves the bulk and the outliers alike."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,24 @@ class Coreset:
     """Whether these are all of the rows."""
 
 
-def summary_size(k: int, width: int) -> int:
+def coreset_size(k: int, width: int, effort: Effort) -> int:
     """64 rows a center and some 32,000 at least, unless that is too much to hold or to search."""
-    wanted = max(64 * k, min(2**15, 2**22 // width))
-    return max(min(wanted, 2**24 // width, 2**17), 12 * k)
+    wanted = min(max(64 * k, min(2**15, 2**22 // width)), 2**24 // width, 2**17)
+    return max(int(wanted * effort.coreset), 12 * k)
+
+
+def takes_every_row(problem: Problem, k: int) -> bool:
+    return problem.data.survey.n_weighted <= 1.25 * coreset_size(
+        k, problem.data.width, problem.effort
+    )
 
 
 def draw_coreset(seeds: Seeds, k: int, seed: int) -> Coreset:
     """An importance sample. Besides the bulk, it favors rows far from every candidate and rows of
     thinly filled cells, so that a dozen outliers among millions are in it."""
     data, candidates = seeds.problem.data, seeds.candidates
-    size = summary_size(k, data.width)
-    if data.survey.n_weighted <= size * 1.25:
+    size = coreset_size(k, data.width, seeds.problem.effort)
+    if takes_every_row(seeds.problem, k):
         [rows] = scan(data, None, [FirstRows(data.survey.n_weighted)])
         return Coreset(rows.values, rows.weights, whole=True)
 

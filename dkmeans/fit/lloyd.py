@@ -21,6 +21,8 @@ class Run:
     measured_cost: float = 0
     n_iter: int = 0
     stop_reason: str | None = None
+    earlier_means: np.ndarray | None = None
+    """Set for as long as the run goes on with momentum."""
 
     @property
     def cost(self) -> float:
@@ -32,13 +34,17 @@ class Run:
         return replace(self, history=(first.cost,), measured_cost=first.cost), first
 
     def after(self, step: Iteration) -> "Run":
-        reason, n_iter, after = stop_reason(step), step.number, step.after
+        reason, n_iter = stop_reason(step), step.number
         if reason == "cost_rose":
             return replace(self, n_iter=n_iter, stop_reason=reason)
         if reason == "labels_unchanged" and not step.still:
             # As scikit-learn does, count the pass that would find nothing changed.
             n_iter = min(n_iter + 1, step.limits.max_iter)
-        return Run(after.centers, (*self.history, after.cost), after.measured_cost, n_iter, reason)
+        return replace(self.at_next(step), n_iter=n_iter, stop_reason=reason)
+
+    def at_next(self, step: Iteration) -> "Run":
+        after = step.after
+        return Run(after.centers, (*self.history, after.cost), after.measured_cost, step.number)
 
     def at(self, centers: np.ndarray, cost: float) -> "Run":
         """The same run, with its last state corrected."""
@@ -49,7 +55,12 @@ def lloyd(
     problem: Problem, run: Run, limits: Limits, on_iteration: Callable[[Run], None] | None = None
 ) -> tuple[Run, Clustering]:
     """Go on with `run` until a rule stops it."""
-    run, clusters = run.begun(Clustering.around(problem, run.centers))
+    return iterate(*run.begun(Clustering.around(problem, run.centers)), limits, on_iteration)
+
+
+def iterate(
+    run: Run, clusters: Clustering, limits: Limits, on_iteration: Callable[[Run], None] | None
+) -> tuple[Run, Clustering]:
     while not run.stop_reason:
         if on_iteration:
             on_iteration(run)

@@ -4,8 +4,14 @@ import math
 import time
 from dataclasses import dataclass, replace
 
-from dkmeans.engine.dataset import Dataset
+import numpy as np
+
+from dkmeans.engine.dataset import Dataset, small_dataset
+from dkmeans.fit.effort import EFFORTS, Effort
 from dkmeans.metrics import Metric
+
+_WORTH_THREADS = 2**18
+"""A pass over fewer values is over before a second thread has woken."""
 
 
 @dataclass
@@ -33,6 +39,17 @@ class Problem:
     deadline: Deadline
     threads: int = 1
     """How many this process may use for work on a coreset."""
+    effort: Effort = EFFORTS["normal"]
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the centers are means, and means lower the cost the most."""
+        return self.metric.least_squares and self.center == "mean"
 
     def on(self, data: Dataset) -> "Problem":
         return replace(self, data=data)
+
+    def on_points(self, points: np.ndarray, weights: np.ndarray | None) -> "Problem":
+        """The same, for a few rows in this process."""
+        threads = min(self.threads, 8) if points.size > _WORTH_THREADS else 1
+        return self.on(small_dataset(points, weights, threads))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dkmeans.engine.dataset import small_dataset
 from dkmeans.events import Progress, emit
 from dkmeans.fit.center_rules import CENTER_RULES
 from dkmeans.fit.coreset import Coreset
@@ -18,7 +17,7 @@ from dkmeans.fit.problem import Problem
 from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
-from dkmeans.kernels.hartigan import descend
+from dkmeans.kernels.hartigan import swap_search
 from dkmeans.reduce.labels import Labels
 from dkmeans.reduce.ranking import NO_ROW, Ranking
 
@@ -26,8 +25,10 @@ WORK = 2 * 10**10
 """Row-center-column steps that the iterations may add up to, if none were pruned."""
 ITERATIONS = 60, 1500
 """The least and the most iterations allowed, whatever they cost."""
-POLISHING = 10**8
-"""The same steps, for the moves of single rows that end the search on a small table."""
+SWAPS_A_CENTER, MOST_SWAPPED = 2000, 1024
+"""More swaps found nothing on the published sets. Their table of centers is then 8 MB at most."""
+HEAT = 0.05
+"""The share of a cluster's cost that an early swap may lose. Of 0, 0.05 and 0.2, it did best."""
 NEIGHBORS = 6
 """Centers that might take over a removed one's rows: as many as touch a cell in a plane."""
 ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
@@ -47,12 +48,7 @@ class _Solution:
 class Refiner:
     def __init__(self, problem: Problem, coreset: Coreset, quiet: bool = False) -> None:
         self.points, self.weights, self.metric = coreset.points, coreset.weights, problem.metric
-        parts = problem.threads if coreset.points.size > 2**18 else 1
-        self.problem = problem.on(small_dataset(self.points, self.weights, min(parts, 8)))
-        plain_means = (
-            self.metric.least_squares and not self.metric.embeds and problem.center == "mean"
-        )
-        self.polishes = coreset.whole and plain_means
+        self.problem, self.whole = problem.on_points(self.points, self.weights), coreset.whole
         self.patience, self.worthwhile = ON_ALL_ROWS if coreset.whole else ON_A_SAMPLE
         self.quiet, self.iterations = quiet, 0
 
@@ -60,6 +56,7 @@ class Refiner:
         k, (n_points, width) = len(centers), self.points.shape
         if k == 1 or k >= n_points:
             return centers
+        effort *= self.problem.effort.breathing
         work = n_points * k * (width + 8) * CENTER_RULES[self.problem.center].effort
         work *= 10 if self.metric.assigner.measures_every_row else 1
         allowed = effort * np.clip(WORK // work, *ITERATIONS)
@@ -85,28 +82,24 @@ class Refiner:
             else:
                 step, failures = step * 2 // 3 or min(largest, 5), failures + 1
             best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
-        if self.polishes and not self.problem.deadline.passed():
-            return self._polished(best.centers, stream(seed, "swaps"))
-        return best.centers
+        return self._swapped(best, stream(seed, "swaps")).centers
 
-    def _polished(self, centers: np.ndarray, seed: int) -> np.ndarray:
-        """Hartigan's moves, then as many random swaps of a center for a row as are cheap."""
-        k, (n_points, width) = len(centers), self.points.shape
-        sweeps_left = POLISHING // (n_points * (k + 8) * (width + 4))
-        if not sweeps_left:
-            return centers
-        centers, cost, sweeps = descend(
-            self.points, self.weights, centers, min(4 * sweeps_left, 30)
-        )
-        for center, row in uniforms(seed, 2 * min(40 * k, 400)).reshape(-1, 2):
-            if (sweeps_left := sweeps_left - sweeps) < sweeps:
-                break
-            swapped = centers.copy()
-            swapped[int(center * k)] = self.points[int(row * n_points)]
-            swapped, new_cost, sweeps = descend(self.points, self.weights, swapped, 30)
-            if new_cost < cost * (1 - 1e-9):
-                centers, cost = swapped, new_cost
-        return centers
+    def _swapped(self, best: _Solution, seed: int) -> _Solution:
+        """Random swaps of a center for a row. They fit a sample's own error, so it gets fewer."""
+        problem, k = self.problem, len(best.centers)
+        work = problem.effort.swapping / (1 if self.whole else 4)
+        one_sweep = len(self.points) * (2 * k + 4 * self.points.shape[1] + 64)
+        possible = problem.least_squares and not self.metric.embeds and k <= MOST_SWAPPED
+        if (
+            not possible
+            or work < (1 if self.whole else 50) * one_sweep
+            or problem.deadline.passed()
+        ):
+            return best
+        randoms = uniforms(seed, 3 * int(min(SWAPS_A_CENTER * k, k * work / 2e6))).reshape(-1, 3)
+        start = best.centers, best.labels, randoms, work, HEAT * best.cost / k
+        trial = self._settle(swap_search(self.points, self.weights, *start), ROUGHLY)
+        return min(best, trial, key=lambda solution: solution.cost)
 
     def grown(self, centers: np.ndarray, k: int, seed: int) -> np.ndarray:
         """Split the costliest clusters until there are k."""

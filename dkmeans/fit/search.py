@@ -10,12 +10,13 @@ import numpy as np
 from dkmeans.assign.nearest import Nearest
 from dkmeans.events import Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
-from dkmeans.fit.coreset import draw_coreset
-from dkmeans.fit.lloyd import Run, lloyd
+from dkmeans.fit.coreset import draw_coreset, takes_every_row
+from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
+from dkmeans.fit.momentum import lloyd_with_momentum
 from dkmeans.fit.problem import Problem
 from dkmeans.fit.refinement import Refiner
-from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds
+from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds, seeds_from_a_sample
 from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.draws import stream
 from dkmeans.reduce.costs import Cost
@@ -54,10 +55,10 @@ def search(
         run, assigner_for = state.current, None
         if run is None:
             seed = stream(settings.seed, "try", len(state.tries))
-            run = Run(_starting_centers(problem, settings, start, seed))
+            run = _first_run(problem, settings, start, seed)
             on_checkpoint(replace(state, current=run))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
-        run, clusters = lloyd(problem, run, limits, report)
+        run, clusters = lloyd_with_momentum(problem, run, limits, report)
         # Equal solutions must tie, whichever way each was reached.
         cost = clusters.reduce(Cost()) if n_tries > 1 else run.cost
         # By weight for now; the last passes settle the order by size.
@@ -77,20 +78,23 @@ def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
 
 
-def _starting_centers(
-    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int
-) -> np.ndarray:
-    if start is None:
-        seeds = find_seeds(problem, settings, seed)
-    else:
+def _first_run(problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int) -> Run:
+    k = settings.k
+    refine = (start is None if settings.refine is None else settings.refine) and k > 1
+    many_rows = not takes_every_row(problem, k)
+    if start is not None:
         seeds = Seeds(problem, candidates_at(problem, start))
-    centers = seeds.centers(settings.k, seed)
-    refine = start is None if settings.refine is None else settings.refine
-    if not refine or settings.k == 1 or problem.deadline.passed():
-        return centers
+    elif refine and many_rows and settings.init == "k-means||":
+        seeds = seeds_from_a_sample(problem, settings, seed)  # The coreset finds what it misses.
+    else:
+        seeds = find_seeds(problem, settings, seed)
+    centers = seeds.centers(k, seed)
+    if not refine or problem.deadline.passed():
+        return Run(centers)
     emit(Progress("refine", 0))
-    refined = Refiner(problem, draw_coreset(seeds, settings.k, seed)).refine(centers, seed)
-    return refined if start is None else refined[matching(start, refined)]
+    refined = Refiner(problem, draw_coreset(seeds, k, seed)).refine(centers, seed)
+    refined = refined if start is None else refined[matching(start, refined)]
+    return Run(refined, earlier_means=refined if many_rows and problem.least_squares else None)
 
 
 def expected_iterations(run: Run, limits: Limits) -> int:

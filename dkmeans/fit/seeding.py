@@ -9,7 +9,6 @@ import numpy as np
 from dkmeans.assign.assignment import Assignment
 from dkmeans.assign.candidates import Candidates
 from dkmeans.engine.blocks import Block
-from dkmeans.engine.dataset import small_dataset
 from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.greedy import greedy_centers
 from dkmeans.fit.lloyd import Run, lloyd
@@ -27,6 +26,8 @@ from dkmeans.settings import FitSettings
 
 ROUNDS = 5
 """Bahmani et al. found that further rounds of k-means|| gain nothing."""
+PILOT = 24
+"""Rows a center in a sample to seed from: more than twice the candidates of k-means||."""
 LONG_RUN = 2 * 10**10
 """Values read in all of a method's passes, above which the user is warned: about ten seconds."""
 
@@ -106,13 +107,25 @@ class Seeds:
             return np.concatenate([points, points[[0] * (k - len(points))]])
         weights, _ = self.weighed()
         start = greedy_centers(points, weights, k, problem.metric, stream(seed, "greedy"))
-        few = problem.on(small_dataset(points.astype(problem.data.dtype), weights))
+        few = problem.on_points(points.astype(problem.data.dtype), weights)
         return lloyd(few, Run(start), Limits(30, min_gain=1e-3))[0].centers
 
 
 def find_seeds(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
     emit(Progress("seed", 0))
     return Seeds(problem, METHODS[settings.init](problem, settings, seed))
+
+
+def seeds_from_a_sample(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
+    """k centers that suit the bulk of the rows, for one light pass. They may miss far-off rows."""
+    emit(Progress("seed", 0))
+    size, total = max(PILOT * settings.k, 2048), problem.data.survey.total_weight
+    [rows] = scan(problem.data, None, [Draw(stream(seed, "pilot"), size, total=total)])
+    pilot = problem.on_points(rows.values, np.maximum(1, size / total * rows.weights))
+    seeds = find_seeds(pilot, settings, seed)
+    if len(seeds.candidates) <= settings.k:  # A few rows, repeated or heavy, fill the sample.
+        return find_seeds(problem, settings, seed)
+    return Seeds(problem, candidates_at(problem, seeds.centers(settings.k, seed)))
 
 
 def candidates_at(problem: Problem, points: np.ndarray) -> Candidates:

@@ -7,7 +7,8 @@ from dkmeans.engine.runner import is_delayed
 from dkmeans.engine.runtime import ROWS_SHARE, Runtime, machine_memory
 from dkmeans.engine.scratch import scratch_folder, usable_space
 from dkmeans.errors import InputError
-from dkmeans.fit.coreset import summary_size
+from dkmeans.fit.coreset import coreset_size
+from dkmeans.fit.effort import EFFORTS
 from dkmeans.kernels.pruning import group_count
 from dkmeans.settings import FitSettings
 from dkmeans.source import BATCH_BYTES, Source
@@ -98,7 +99,11 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
     else:
         free = usable_space(scratch_folder(runtime.scratch))
     k = min(k, n_rows or k)  # A larger k is refused, for a better reason, once the rows are read.
-    summary = min(summary_size(k, width), n_rows or k) * width * source.dtype.itemsize
+    summary = (
+        min(coreset_size(k, width, EFFORTS[settings.effort]), n_rows or k)
+        * width
+        * source.dtype.itemsize
+    )
     working = _LIBRARIES + 4 * min(BATCH_BYTES, decoded) + 2 * summary + 300 * k * (width + 16)
     room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES)
     overflow = max(0, rows_bytes + state_bytes - room)

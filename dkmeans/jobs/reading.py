@@ -12,6 +12,7 @@ from dkmeans.engine.survey import Inspection
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.fit.center_rules import center_rule_for
+from dkmeans.fit.effort import EFFORTS
 from dkmeans.fit.preparation import Prepared, prepare, sampled
 from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.jobs.plan import plan
@@ -55,12 +56,13 @@ def opened(
         if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:
             message = f"{zeros:,} rows are zero and have no direction. They join cluster 0, at"
             emit(Notice(f"{message} distance 1, and pull on no center.", "warning"))
-        points, size = prepared.points, settings.sample
+        effort = EFFORTS[settings.effort]
+        points, size = prepared.points, settings.sample or effort.sample_size(settings.k)
         while size:
             points = sampled(prepared.points, size, stream(settings.seed, "sample"))
             enough = points is prepared.points or points.survey.n_weighted >= settings.k
             size = None if enough else 2 * size
-        yield prepared, Problem(points, metric, center, deadline, runtime.local_threads())
+        yield prepared, Problem(points, metric, center, deadline, runtime.local_threads(), effort)
 
 
 def warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:

@@ -1,0 +1,27 @@
+"""What each level of effort spends on the search. The values were set by the benchmarks."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    breathing: float
+    """Multiplies the work and the patience of the refinement."""
+    swapping: float
+    """Steps for random swaps after it, of which a core does some two billion a second."""
+    coreset: float
+    """Multiplies the size of the coreset."""
+    round_gain: float
+    """At large k, rounds go on while they gain more than this many times `tol`."""
+    rows_per_center: int | None = None
+    """The size of the sample, unless the user sets one. None takes all the rows."""
+
+    def sample_size(self, k: int) -> int | None:
+        return self.rows_per_center and max(self.rows_per_center * k, 2**16)
+
+
+EFFORTS = {
+    "quick": Effort(breathing=0.25, swapping=0, coreset=0.5, round_gain=1e4, rows_per_center=320),
+    "normal": Effort(breathing=1, swapping=1e8, coreset=1, round_gain=100),
+    "thorough": Effort(breathing=3, swapping=5e9, coreset=4, round_gain=3),
+}

@@ -31,7 +31,7 @@ SIGNATURES = {
     "column_weights=None, scale=None, keep_scaling=False, missing='error', sample=None, "
     "time_limit=None, outliers=5, "
     "covariances=False, oversampling_factor=2, verbose=0, algorithm='lloyd', copy_x=True, "
-    "init_max_iter=None, precompute_distances='auto', n_jobs=None)",
+    "init_max_iter=None, precompute_distances='auto', n_jobs=None, effort='normal')",
 }
 WEIGHTED = "fit partial_fit fit_predict fit_transform score"
 KMEANS_METHODS = dict.fromkeys(WEIGHTED.split(), "(X, y=None, sample_weight=None)") | {
@@ -55,10 +55,10 @@ FITTING = (
 FOLDER = "output overwrite resume"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} labels labels_format report outliers covariances show "
-    "checkpoint checkpoint_every keep_scaling",
+    "effort checkpoint checkpoint_every keep_scaling",
     "predict": f"{COMMON} {FOLDER} labels labels_format missing metric",
-    "sweep": f"{COMMON} {FITTING} {FOLDER} report",
-    "inspect": f"{COMMON} {FITTING}",
+    "sweep": f"{COMMON} {FITTING} {FOLDER} report effort",
+    "inspect": f"{COMMON} {FITTING} effort",
     "segment": f"k output color_space position_weight seed overwrite {TERMINAL}",
 }
 SWITCHES = "header refine labels report overwrite resume covariances json quiet keep_scaling"
@@ -66,6 +66,7 @@ SHORT = {"k": "-k", "output": "-o", "quiet": "-q"}
 DEFAULTS = {
     "missing": "skip",
     "scale": "none",
+    "effort": "normal",
     "keep_scaling": False,
     "metric": "euclidean",
     "p": 2,

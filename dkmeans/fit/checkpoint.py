@@ -42,17 +42,14 @@ class Checkpoint:
 def _plain(run: Run | None) -> dict[str, Any] | None:
     if run is None:
         return None
-    arrays = {
-        name: value.tolist()
+    return {
+        name: value.tolist() if isinstance(value, np.ndarray) else value
         for name, value in vars(run).items()
-        if name in _ARRAYS and value is not None
-    }
-    fields = {name: value for name, value in vars(run).items() if name not in _ARRAYS}
-    return fields | arrays | {"history": list(run.history)}
+    } | {"history": list(run.history)}
 
 
 def _run(fields: dict[str, Any] | None) -> Run | None:
     if fields is None:
         return None
-    arrays = {name: np.array(fields[name], np.float64) for name in _ARRAYS if name in fields}
+    arrays: dict[str, Any] = {n: np.array(fields[n], np.float64) for n in _ARRAYS if fields.get(n)}
     return Run(**fields | arrays | {"history": tuple(fields["history"])})

@@ -56,6 +56,7 @@ class Refiner:
         k, (n_points, width) = len(centers), self.points.shape
         if k == 1 or k >= n_points:
             return centers
+        swapping = effort * self.problem.effort.swapping
         effort *= self.problem.effort.breathing
         work = n_points * k * (width + 8) * CENTER_RULES[self.problem.center].effort
         work *= 10 if self.metric.assigner.measures_every_row else 1
@@ -82,12 +83,12 @@ class Refiner:
             else:
                 step, failures = step * 2 // 3 or min(largest, 5), failures + 1
             best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
-        return self._swapped(best, stream(seed, "swaps")).centers
+        return self._swapped(best, swapping, stream(seed, "swaps")).centers
 
-    def _swapped(self, best: _Solution, seed: int) -> _Solution:
+    def _swapped(self, best: _Solution, work: float, seed: int) -> _Solution:
         """Random swaps of a center for a row. They fit a sample's own error, so it gets fewer."""
         problem, k = self.problem, len(best.centers)
-        work = problem.effort.swapping / (1 if self.whole else 4)
+        work /= 1 if self.whole else 4
         one_sweep = len(self.points) * (2 * k + 4 * self.points.shape[1] + 64)
         possible = problem.least_squares and not self.metric.embeds and k <= MOST_SWAPPED
         if (

@@ -100,7 +100,7 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
         free = usable_space(scratch_folder(runtime.scratch))
     k = min(k, n_rows or k)  # A larger k is refused, for a better reason, once the rows are read.
     summary = (
-        min(coreset_size(k, width, EFFORTS[settings.effort]), n_rows or k)
+        min(coreset_size(k, width, EFFORTS[settings.effort if settings else "normal"]), n_rows or k)
         * width
         * source.dtype.itemsize
     )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from dkmeans.errors import InputError
+from dkmeans.io.frame_table import FrameTable
+from dkmeans.io.frames import is_frame
 from dkmeans.io.location import Location, Path, paths_of
 from dkmeans.io.table import Table, open_table
+from dkmeans.messages import SPELLED, in_python
 from dkmeans.settings import ReadSettings, SegmentSettings
 
 if TYPE_CHECKING:
@@ -18,24 +21,30 @@ if TYPE_CHECKING:
 _LISTS = "columns", "exclude", "keep", "na_values"
 
 
+@in_python()
 def read(
-    path: Path | Sequence[Path], *, storage_options: dict[str, Any] | None = None, **options: Any
-) -> Table:
-    """Open files, folders, globs or URLs of Parquet, text, .npy, Zarr or Delta, lazily.
+    path: Any, *, storage_options: dict[str, Any] | None = None, **options: Any
+) -> Table | FrameTable:
+    """Choose the columns of files or of a frame. No rows are read yet.
 
-    The options are those of the command line: `columns`, `exclude`, `weight`, `keep`, `sep`,
-    `decimal`, `encoding`, `header`, `comment`, `skip_rows` and `na_values`. The result has the
-    feature names in `columns` and a lazy Dask array in `array`.
+    `path` is a file, folder, glob or URL, a list of them, a pandas, Polars or Dask frame, or an
+    Arrow table. The options are those of the command line: `columns`, `exclude`, `weight`, `keep`,
+    `categorical` and `na_values`, and for text files `sep`, `decimal`, `encoding`, `header`,
+    `comment` and `skip_rows`. Pass the result to `KMeans` as X. It has the feature names in
+    `columns`, and a lazy Dask array in `array`.
     """
     for name in _LISTS:
         if isinstance(value := options.get(name), str | int):
             options[name] = (value,)
         elif isinstance(value, Iterable):
             options[name] = tuple(value)
-    given = {name: value for name, value in options.items() if value is not None}
-    return open_table(paths_of(path), ReadSettings.checked(given), storage_options=storage_options)
+    settings = ReadSettings.checked({name: v for name, v in options.items() if v is not None})
+    if is_frame(path):
+        return FrameTable(path, settings)
+    return open_table(paths_of(path), settings, storage_options=storage_options)
 
 
+@in_python()
 def load(
     path: Path,
     *,
@@ -60,6 +69,7 @@ def load(
     return KMeans._of(model)
 
 
+@in_python()
 def sweep(
     X: Any, n_clusters: Iterable[int] = range(2, 21), *, sample_weight: Any = None, **arguments: Any
 ) -> Sweep:
@@ -72,6 +82,7 @@ def sweep(
     return compare(X, n_clusters, sample_weight, arguments)
 
 
+@in_python()
 def segment(
     image: Path,
     n_clusters: int,
@@ -87,7 +98,7 @@ def segment(
 
     With `output`, also write a PNG in which each pixel has its cluster's color.
     """
-    from dkmeans.estimator.arguments import SPELLED, seed_of
+    from dkmeans.estimator.arguments import seed_of
     from dkmeans.estimator.notices import forward_notices
     from dkmeans.jobs.segment import segment_file
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Stage = Literal["read", "seed", "refine", "iterate", "statistics", "write"]
@@ -31,10 +31,13 @@ Event = Progress | Notice
 Listener = Callable[[Event], None]
 
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
+_wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
 
 
 def emit(event: Event) -> None:
     """Tell the listeners of the calling thread, so that concurrent fits do not mix."""
+    if isinstance(event, Notice) and (message := _wording.get()(event.message)) != event.message:
+        event = replace(event, message=message)
     for listener in _listeners.get():
         listener(event)
 
@@ -47,3 +50,13 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listeners.reset(token)
+
+
+@contextmanager
+def reworded(wording: Callable[[str], str]) -> Iterator[None]:
+    """Pass the message of every notice emitted inside the block through `wording`."""
+    token = _wording.set(wording)
+    try:
+        yield
+    finally:
+        _wording.reset(token)

@@ -41,8 +41,7 @@ class Model:
         if self.metric_name not in BUILT_IN and self.function is None:
             raise InputError(
                 f"This model was fitted with a distance of your own ({self.metric_name!r}), and a "
-                "model file never runs code. Pass the function again: --metric module:function "
-                "on the command line, or load(path, metric=function) in Python."
+                "model file never runs code. Pass the function again, as --metric module:function."
             )
 
     @cached_property

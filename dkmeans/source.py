@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -94,5 +94,7 @@ class Source:
     kept: tuple[str, ...] = ()
     notices: tuple[Notice, ...] = ()
     """How the input was read, and what in it deserves a look."""
+    review: Callable[[np.ndarray], Sequence[Notice]] | None = None
+    """More notices from the first rows, if seeing those beforehand would compute them twice."""
     nonzeros: int | None = None
     """If the batches hold `SparseRows`: an estimate of the values stored for each row."""

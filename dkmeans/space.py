@@ -6,7 +6,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from dkmeans.errors import InputError, suggestion
+from dkmeans.column_names import Names
+from dkmeans.errors import InputError
 from dkmeans.rows import kind_of
 
 
@@ -68,24 +69,9 @@ def filled(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
 
 def column_weights(columns: Sequence[str], given: Mapping[str, float] | None) -> np.ndarray:
     """One weight a column, from weights given by name or by position."""
-    weights = np.ones(len(columns))
+    weights, names = np.ones(len(columns)), Names(columns, "The data to be clustered")
     for name, weight in (given or {}).items():
-        alike = [j for j, column in enumerate(columns) if _plain(column) == _plain(name)]
-        if name in columns:
-            weights[columns.index(name)] = weight
-        elif len(alike) == 1:
-            weights[alike[0]] = weight
-        elif name.isdecimal() and int(name) < len(columns):
-            weights[int(name)] = weight
-        else:
-            raise InputError(
-                f"There is a column weight for {name!r}, which is not among the columns to be "
-                f"clustered.{suggestion(name, columns) or ' Remove it, or correct the name.'}"
-            )
+        weights[names.resolve([name], ", for which there is a column weight")] = weight
     if not weights.any():
         raise InputError("Every column has weight 0. Give at least one a weight above 0.")
     return weights
-
-
-def _plain(name: str) -> str:
-    return name.strip().casefold()

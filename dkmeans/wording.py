@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 UNDEFINED = "n/a"
 
@@ -69,3 +70,10 @@ def byte_size(count: float) -> str:
         if count >= scale:
             return f"{count / scale:,.1f} {unit}"
     return f"{count:.0f} B"
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """Quote the first few names and count the rest. A long path keeps its telling end."""
+    brief = (name if len(name) <= 80 else f"{name[:30]}...{name[-47:]}" for name in names[:most])
+    shown = ", ".join(map(repr, brief))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

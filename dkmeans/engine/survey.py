@@ -164,7 +164,7 @@ def _value_fault(column: str, value: float) -> tuple[str, str]:
     if np.isnan(value):
         return (
             f"column {column!r} has a missing value (NaN)",
-            "Set missing to 'skip' to leave such rows out, or to 'mean' to fill them in.",
+            "Use --missing skip to leave such rows out, or --missing mean to fill them in.",
         )
     if np.isinf(value):
         return (

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.column_names import Names
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
+from dkmeans.io.frame_table import FrameTable
+from dkmeans.io.frames import is_frame, names_of
 from dkmeans.jobs.loading import load_function, load_start
+from dkmeans.messages import SPELLED
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
-from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
+from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings, ReadSettings
 from dkmeans.source import Source
 
 GIVEN = "given"
 """What the settings say for `init` when the centers came as an array."""
-SPELLED = {"k": "n_clusters", "seed": "random_state"}
 _ALGORITHMS = "lloyd", "elkan", "auto", "full"
 
 
@@ -116,8 +119,9 @@ def _start(
         return init
     if callable(init):
         raise InputError("init cannot be a function, as the rows are spread out. Pass its centers.")
-    if source.named and set(source.columns) <= set(getattr(init, "columns", ())):
-        init = init[list(source.columns)]
+    own = Names(names_of(init)[0] if is_frame(init) else (), "init")
+    if source.named and any(name in own for name in source.columns[: len(own.names)]):
+        init = FrameTable(init, ReadSettings(), source.columns).batch().values
     try:
         return np.asarray(init, np.float64)
     except (TypeError, ValueError):

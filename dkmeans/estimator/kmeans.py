@@ -27,6 +27,7 @@ from dkmeans.jobs.fit import fit
 from dkmeans.jobs.predict import Labeler, predict
 from dkmeans.jobs.save_labels import save_labels
 from dkmeans.jobs.update import update
+from dkmeans.messages import in_python
 from dkmeans.model import Model
 from dkmeans.report import notebook
 from dkmeans.settings import FitSettings
@@ -169,6 +170,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.precompute_distances = precompute_distances
         self.n_jobs = n_jobs
 
+    @in_python()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the clusters. A weight of 3 counts as the row three times."""
         rows, runtime = as_input(X, sample_weight), current_runtime()
@@ -196,6 +198,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.labels_ = collector.labels if collector else self._label(rows)
         return self
 
+    @in_python()
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fold more rows into the running means; the first call is a `fit`.
 
@@ -211,6 +214,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.labels_ = self._label(rows)
         return self
 
+    @in_python()
     def predict(self, X: Any) -> Any:
         """Each row's nearest center. A Dask DataFrame gives a Series with its index."""
         model = self._fitted()
@@ -219,6 +223,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         return self.fit(X, y, sample_weight).labels_
 
+    @in_python()
     def transform(self, X: Any) -> Any:
         """Each row's distance to each center, in the scaled space."""
         model = self._fitted()
@@ -232,6 +237,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         return self.fit(X, y, sample_weight).transform(X)
 
+    @in_python()
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The negated inertia of X, so that higher is better."""
         model = self._fitted()
@@ -239,10 +245,12 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         runtime = current_runtime() if rows.lazily else Runtime()
         return -predict(model, rows.source, runtime).inertia
 
+    @in_python()
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the model as JSON, to a path or URL."""
         Location.of(path, storage_options).write(self._fitted().to_json())
 
+    @in_python()
     def save_labels(
         self,
         X: Any,
@@ -337,11 +345,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.stored(vars(self))
+        return pickles.stored(self.__dict__)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         KMeans.__init__(self)  # An argument that is newer than the pickle gets its default.
-        vars(self).update(pickles.restored(state))
+        self.__dict__.update(pickles.restored(state))
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         if not hasattr(self, "summary_"):

@@ -1,20 +1,19 @@
 """Which columns are clustered, which are carried along, and which are set aside and why."""
 
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.errors import InputError, suggestion
+from dkmeans.column_names import Names
+from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io.categories import why_no_category
-from dkmeans.io.listing import some
 from dkmeans.rows.names import CategoryName, Numbered, joined_names
 from dkmeans.settings import ReadSettings
+from dkmeans.wording import some
 
 MAX_COLUMNS = 65_536
 
@@ -96,66 +95,6 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return result
 
 
-class Names:
-    """Looks names up exactly, or else without regard to case and outer spaces."""
-
-    def __init__(self, names: Iterable[str], where: str) -> None:
-        self.names = list(names)
-        self._where = where
-        self._exact = {name: place for place, name in enumerate(self.names)}
-        self._loose = defaultdict(list)
-        for place, name in enumerate(self.names):
-            self._loose[_folded(name)].append(place)
-
-    def find(self, name: str) -> int | None:
-        if name in self._exact:
-            return self._exact[name]
-        places = self._loose.get(_folded(name), [])
-        if len(places) > 1:
-            matches = some([self.names[place] for place in places])
-            raise InputError(f"{name!r} could mean {matches} in {self._where}. Spell it exactly.")
-        return places[0] if places else None
-
-    def require(self, name: str, why: str = "") -> int:
-        place = self.find(name)
-        if place is None:
-            hint = suggestion(name, self.names) or f" It has {some(self.names, 12)}."
-            raise InputError(f"{self._where} has no column {name!r}{why}.{hint}")
-        return place
-
-    def require_all(self, names: Sequence[str], why: str) -> list[int]:
-        """The place of each name. Two names never share one."""
-        places = [self.require(name, why) for name in names]
-        owners = {place: name for name, place in zip(names, places, strict=True)}
-        for name, place in zip(names, places, strict=True):
-            if owners[place] != name:
-                raise InputError(
-                    f"{self._where} has one column for both {name!r} and {owners[place]!r}{why}."
-                )
-        return places
-
-    def resolve(self, items: Iterable[str | int]) -> list[int]:
-        """The places meant by names, positions and ranges. A name comes before a position."""
-        places: list[int] = []
-        for item in items:
-            span = re.fullmatch(r"\s*(-?[0-9]{1,18})(?:\s*-\s*([0-9]{1,18}))?\s*", str(item))
-            if isinstance(item, str) and (span is None or self.find(item) is not None):
-                places.append(self.require(item))
-                continue
-            first, last = (int(span[1]), int(span[2] or span[1])) if span else (-1, -1)
-            if not 0 <= first <= last < len(self.names):
-                raise InputError(
-                    f"{self._where} has no column {item}. "
-                    f"Its positions run from 0 to {len(self.names) - 1}."
-                )
-            places.extend(range(first, last + 1))
-        return list(dict.fromkeys(places))
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
 def choose(
     columns: Sequence[Column],
     settings: ReadSettings,
@@ -223,7 +162,7 @@ def choose(
         hint = expect is None and not settings.categorical
         notices += _aside_notices([c for c in columns if aside.get(c.name) == c.aside], hint)
         if expect is None:
-            notices += _id_warnings([column for column in features if not column.categorical])
+            notices += id_warnings(features)
     keep_all = tuple(settings.keep) == ("all",) and "all" not in names.names
     kept = list(columns) if keep_all else [columns[p] for p in names.resolve(settings.keep)]
     return Choice(features, columns[weights[0]] if weights else None, kept, aside, notices)
@@ -338,7 +277,7 @@ def _aside_notices(columns: Sequence[Column], hint: bool) -> list[Notice]:
     return [listed, *[Notice(column.remark, "warning") for column in columns if column.remark][:8]]
 
 
-def _id_warnings(features: Sequence[Column]) -> list[Notice]:
+def id_warnings(features: Sequence[Column]) -> list[Notice]:
     return [
         Notice(
             f"Column {column.name!r} looks like a row id, yet it is clustered. "
@@ -346,7 +285,7 @@ def _id_warnings(features: Sequence[Column]) -> list[Notice]:
             "warning",
         )
         for column in features
-        if _looks_like_an_id(column)
+        if not column.categorical and _looks_like_an_id(column)
     ][:8]
 
 

@@ -1,20 +1,33 @@
-"""Dask arrays and frames as pieces: delayed objects that each give one batch."""
+"""Dask arrays as pieces, which are delayed objects that each give one batch, with their weights."""
 
 import math
+import os
+import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import tokenize
+from dask.core import flatten, get_dependencies
 from dask.system import CPU_COUNT
 
 from dkmeans.errors import InputError
-from dkmeans.io.memory import dense, piece_rows
+from dkmeans.io.memory import array_batch, as_weights, float_type, joined, piece_rows
 from dkmeans.source import Batch
 
+UNORDERED = (
+    "A shuffle, merge or sort gives its rows in another order each time it is computed, so "
+    "sample_weight cannot be lined up with them. Take the rows and the weights from one Dask "
+    "frame, as in fit(df[columns], sample_weight=df.w), or persist() the frame first."
+)
 _SMALL_CHUNK_BYTES = 2**21
+"""Below this a task costs more than its rows do."""
+_SHUFFLE = re.compile(r"\b((disk|p2p|task|simple)shuffle|hashjoinp2p|zpartd|shuffle-transfer)-")
+"""What Dask calls the tasks that move the rows of a frame. A test holds it to that."""
 
 
 def whole_rows(array: da.Array) -> da.Array:
@@ -31,73 +44,121 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk({1: -1}) if array.numblocks[1] > 1 else array
 
 
+def map_array(array: da.Array, function: Callable[[Any], np.ndarray], width: int | None) -> Any:
+    """An array of `width` columns, or without a width one of labels."""
+    step = partial(_apply, array.shape[1], function)
+    name = f"dkmeans_predict-{tokenize(os.urandom(16))}"
+    if width is None:
+        return array.map_blocks(step, name=name, drop_axis=1, meta=np.empty(0, np.int32))
+    meta = np.empty((0, 0), float_type(array.dtype))
+    return array.map_blocks(step, name=name, chunks=(array.chunks[0], (width,)), meta=meta)
+
+
+def _apply(width: int, function: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:
+    return function(_chunk_batch(width, None, chunk).values)
+
+
+def _chunk_batch(width: int, dtype: np.dtype | None, chunk: Any) -> Batch:
+    """Dask takes on trust the shape and type that an array declares."""
+    if chunk.shape[1:] != (width,):
+        raise InputError(
+            f"The array declares {width:,} columns, but one of its chunks has shape {chunk.shape}. "
+            "Correct the chunks= of the step that made it."
+        )
+    batch = array_batch(chunk)
+    return batch if dtype in (None, batch.values.dtype) else Batch(batch.values.astype(dtype))
+
+
 def array_pieces(array: da.Array, weights: Any) -> list[Any]:
-    if array.numblocks[0] < CPU_COUNT and array.shape[0] > 0:  # Too few to keep the cores busy.
-        step = piece_rows(array.shape[0], array.shape[1] * array.itemsize)
-        array = array.rechunk({0: step}) if step < max(array.chunks[0]) else array
-    lengths = array.chunks[0]
-    chunks = list(array.to_delayed().ravel())
-    shares = _weight_chunks(weights, lengths, lambda: array.copy().compute_chunk_sizes().chunks[0])
-    return _pieces(chunks, shares, dense, [n * array.shape[1] * array.itemsize for n in lengths])
+    refuse_unordered(array, weights)
+    # Optimizing the rows and the weights apart would compute twice what they have in common.
+    chunks = list(array.to_delayed(optimize_graph=not dask.is_dask_collection(weights)).ravel())
+    shares = weight_chunks(weights, chunks, array.chunks[0])
+    row_bytes = array.shape[1] * array.itemsize
+    convert = partial(_chunk_batch, array.shape[1], float_type(array.dtype))
+    pieces = as_pieces(chunks, shares, convert, [n * row_bytes for n in array.chunks[0]])
+    if len(pieces) >= CPU_COUNT or not array.shape[0] > 0:
+        return pieces
+    count = math.ceil(array.shape[0] / piece_rows(array.shape[0], row_bytes) / len(pieces))
+    cut = dask.delayed(_share_of, name="dkmeans_rows", pure=False)  # To keep every core busy.
+    return [cut(piece, i, count) for piece in pieces for i in range(count)] if count > 1 else pieces
 
 
-def frame_pieces(frame: Any, weights: Any, convert: Callable[[Any], np.ndarray]) -> list[Any]:
-    unknown = [math.nan] * frame.npartitions
-    shares = _weight_chunks(weights, unknown, lambda: tuple(frame.map_partitions(len).compute()))
-    return _pieces(frame.to_delayed(), shares, convert, unknown)
+def _share_of(batch: Batch, position: int, count: int) -> Batch:
+    rows = slice(*(len(batch.values) * edge // count for edge in (position, position + 1)))
+    return Batch(batch.values[rows], None if batch.weights is None else batch.weights[rows])
 
 
-def _weight_chunks(
-    weights: Any, lengths: Sequence[float], measure: Callable[[], Sequence[int]]
-) -> list[Any]:
+def last_shuffles(collection: Any) -> set[Any]:
+    """The tasks that decide the order of a collection's rows, if that is left to chance."""
+    if not dask.is_dask_collection(collection):
+        return set()
+    graph = dict(collection.__dask_graph__())
+    shuffles = {key for key in graph if _SHUFFLE.search(str(key))}
+    seen: set[Any] = set()
+    reached = set(flatten(collection.__dask_keys__())) if shuffles else set()
+    while reached:
+        seen |= reached
+        reached = {key for one in reached - shuffles for key in get_dependencies(graph, one)} - seen
+    return seen & shuffles
+
+
+def refuse_unordered(rows: Any, weights: Any) -> None:
+    """Weights go with rows by position, which means nothing unless both left the same shuffle."""
+    if np.ndim(weights):
+        fewer, more = sorted([last_shuffles(rows), last_shuffles(weights)], key=len)
+        if more and not (fewer and fewer <= more):
+            raise InputError(UNORDERED)
+
+
+def weight_chunks(weights: Any, chunks: Sequence[Any], lengths: Sequence[float]) -> list[Any]:
     """The weights, cut as the rows are."""
-    if weights is None:
-        return [None] * len(lengths)
+    if not np.ndim(weights):
+        return [weights] * len(chunks)
     weights = weights.to_dask_array() if hasattr(weights, "to_dask_array") else weights
-    if np.ndim(weights) == 0:
-        return [weights] * len(lengths)
-    if weights.ndim != 1:
-        raise InputError(f"sample_weight has {weights.ndim} dimensions. Give one weight a row.")
     if math.isnan(weights.shape[0]):
-        if math.isnan(sum(lengths)) and weights.numblocks[0] == len(lengths):
-            return list(weights.to_delayed())  # Cut alike, most likely; each task checks.
+        if math.isnan(sum(lengths)) and weights.numblocks[0] == len(chunks):
+            return list(weights.to_delayed(optimize_graph=False))  # Each task checks its length.
         weights = weights.copy().compute_chunk_sizes()
-    counts = tuple(measure() if math.isnan(sum(lengths)) else lengths)
+    unknown = math.isnan(sum(lengths))
+    counts = dask.compute(*map(dask.delayed(_length), chunks)) if unknown else lengths
     if sum(counts) != len(weights):
-        raise InputError(_mismatch(len(weights), int(sum(counts))))
+        raise mismatch(len(weights), int(sum(counts)))
     if isinstance(weights, np.ndarray):
         return np.split(weights, np.cumsum(counts)[:-1])
-    return list(weights.rechunk((counts,)).to_delayed())
+    return list(weights.rechunk((tuple(counts),)).to_delayed(optimize_graph=False))
 
 
-def _mismatch(n_weights: int, n_rows: int) -> str:
-    return (
+def _length(chunk: Any) -> int:
+    return chunk.shape[0]
+
+
+def mismatch(n_weights: int, n_rows: int) -> InputError:
+    return InputError(
         f"sample_weight has {n_weights:,} values for {n_rows:,} rows. "
         "Give one weight a row, partitioned like the rows if their lengths are unknown."
     )
 
 
-def _pieces(
+def as_pieces(
     chunks: Sequence[Any], weights: Sequence[Any], convert: Callable, sizes: Sequence[float]
 ) -> list[Any]:
     """One piece a chunk, or one for a run of chunks that are known to be tiny."""
     task = dask.delayed(partial(_batch, convert), name="dkmeans_rows", pure=False)
     pieces, first, gathered = [], 0, 0.0
-    for last, size in enumerate(sizes, 1):
+    for last, (_, _, size) in enumerate(zip(chunks, weights, sizes, strict=True), 1):
         gathered += size
-        if not gathered < _SMALL_CHUNK_BYTES or last == len(sizes):
+        if not gathered < _SMALL_CHUNK_BYTES or last == len(chunks):
             pieces.append(task(list(chunks[first:last]), list(weights[first:last])))
             first, gathered = last, 0
     return pieces
 
 
-def _batch(convert: Callable[[Any], np.ndarray], chunks: list[Any], weights: list[Any]) -> Batch:
-    parts = [convert(chunk) for chunk in chunks]
-    values = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    if weights[0] is None:
-        return Batch(values)
-    for part, share in zip(parts, weights, strict=True):
-        if np.ndim(share) and len(share) != len(part):
-            raise InputError(_mismatch(len(share), len(part)))
-    shares = [np.broadcast_to(share, len(part)) for part, share in zip(parts, weights, strict=True)]
-    return Batch(values, np.concatenate(shares, dtype=np.float64))
+def _batch(convert: Callable[[Any], Batch], chunks: list[Any], weights: list[Any]) -> Batch:
+    batches = []
+    for batch, share in zip(map(convert, chunks), weights, strict=True):
+        if np.ndim(share) and len(share) != len(batch.values):
+            raise mismatch(len(share), len(batch.values))
+        own = batch.weights if share is None else as_weights(share, len(batch.values))
+        batches.append(replace(batch, weights=own))
+    return joined(batches)

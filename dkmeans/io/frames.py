@@ -1,119 +1,103 @@
-"""pandas and Polars frames and Arrow tables. Their columns are chosen as a Parquet file's are."""
+"""The columns of pandas and Polars frames and Arrow tables, read as those of a Parquet file are."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
 from dkmeans.errors import InputError
-from dkmeans.events import Notice
 from dkmeans.io import arrow
-from dkmeans.io.columns import Column, choose, unique_names
-from dkmeans.io.memory import float_type, positions
-from dkmeans.io.parquet_types import NotNumeric, family, lengths_of, number_dtype, plain, to_numbers
-from dkmeans.settings import ReadSettings
+from dkmeans.io.columns import Column
+from dkmeans.io.memory import joined, positions
+from dkmeans.io.parquet_types import (
+    NotNumeric,
+    column_of,
+    family,
+    lengths_of,
+    plain,
+    to_numbers,
+    unwrapped,
+)
+from dkmeans.io.pieces import Chunk, ColumnRequest, FilePiece
+from dkmeans.source import Batch
 
-_WORDS_LOOKED_AT = 1000
+ROWS_LOOKED_AT = 1000
+"""Enough to tell ids from counts and text from numbers, and few enough to cost nothing."""
+MIXED = "values of different kinds"
+_ARROW = pa.Table | pa.RecordBatch
+
+Place = int | str
+"""A column's position, or the name of a level of a pandas index."""
 
 
 def is_frame(data: Any) -> bool:
-    return isinstance(data, pa.Table | pa.RecordBatch) or (
-        hasattr(data, "columns") and hasattr(data, "__arrow_c_stream__")
+    """Of Arrow, pandas, Polars, Dask or any library that hands its columns to Arrow."""
+    kind = type(data)  # A pandas Series would answer for the labels in its index.
+    return hasattr(kind, "columns") and any(
+        hasattr(kind, a) for a in ("__arrow_c_stream__", "iloc")
     )
 
 
-def as_table(frame: Any) -> tuple[pa.Table, bool]:
-    """The frame without its index, and whether its columns have names rather than positions."""
-    if not hasattr(frame, "iloc"):
-        table = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
-        stored = (table.schema.pandas_metadata or {}).get("index_columns", ())
-        return table.drop_columns([n for n in stored if n in table.column_names]), True
-    arrays = []
-    for place, name in enumerate(frame.columns):
-        column = frame.iloc[:, place]
-        try:
-            arrays.append(
-                pa.array(column.sparse.to_dense() if hasattr(column, "sparse") else column)
-            )
-        except (pa.ArrowException, TypeError) as error:
-            raise InputError(
-                f"Column {name!r} mixes values of different kinds ({error}). "
-                "Convert it with pandas.to_numeric, or drop it."
-            ) from None
-    named = any(isinstance(name, str) for name in frame.columns)
-    return pa.table(
-        arrays, list(map(str, frame.columns)) if named else positions(len(arrays))
-    ), named
+def names_of(frame: Any) -> tuple[list[str], bool]:
+    """The columns' names, and whether they have any. Labels that are numbers are no names."""
+    labels = frame.schema.names if isinstance(frame, _ARROW) else list(frame.columns)
+    named = any(isinstance(label, str | tuple) for label in labels)
+    return list(map(str, labels) if named else positions(len(labels))), named
 
 
-@dataclass(frozen=True)
-class Features:
-    """Which columns of a frame are clustered. Calling it turns some rows into an array."""
-
-    places: tuple[int, ...]
-    widths: tuple[int | None, ...]
-    names: tuple[str, ...]
-    dtype: np.dtype
-    named: bool
-    notices: tuple[Notice, ...]
-
-    @classmethod
-    def of(
-        cls, table: pa.Table, named: bool, expect: Sequence[str] | None, expect_named: bool
-    ) -> "Features":
-        names = unique_names(table.column_names)
-        columns = [_describe(*pair) for pair in zip(names, table.columns, strict=True)]
-        where = "The frame"
-        choice = choose(
-            columns, ReadSettings(), where, named=named, expect=expect, expect_named=expect_named
-        )
-        own = [name for column in choice.features for name in column.feature_names]
-        single = all(float_type(column.dtype) == np.float32 for column in choice.features)
-        remarks = [Notice(column.remark, "warning") for column in columns if column.remark]
-        return cls(
-            places=tuple(names.index(column.name) for column in choice.features),
-            widths=tuple(column.width for column in choice.features),
-            names=tuple(own if expect is None else expect),
-            dtype=np.dtype(np.float32 if single else np.float64),
-            named=named if expect is None else expect_named,
-            # A frame holds what its owner put there, so leaving a column out deserves a warning.
-            notices=tuple({Notice(n.message, "warning"): 0 for n in (*choice.notices, *remarks)}),
-        )
-
-    def __call__(self, frame: Any) -> np.ndarray:
-        table = frame if isinstance(frame, pa.Table) else as_table(frame)[0]
-        values, first = np.empty((len(table), len(self.names)), self.dtype), 0
-        for place, width in zip(self.places, self.widths, strict=True):
-            try:
-                numbers = to_numbers(arrow.contiguous(table.column(place)), width)
-            except NotNumeric as bad:
-                raise InputError(
-                    f"In column {table.column_names[place]!r}, {bad.problem}. Correct it, or drop "
-                    "the column."
-                ) from None
-            values[:, first : first + (width or 1)] = numbers.reshape(len(table), width or 1)
-            first += width or 1
-        return values
+def cells_of(frame: Any, place: Place, first_only: bool = False) -> pa.ChunkedArray:
+    """A column. With `first_only`, just enough of its values to show what it holds."""
+    if isinstance(frame, pa.Table):
+        return frame.column(place)
+    try:
+        if hasattr(frame, "iloc"):
+            cells = _from_pandas(frame, place, first_only)
+        else:
+            series = frame.to_series(place)
+            cells = (series.drop_nulls().head(ROWS_LOOKED_AT) if first_only else series).to_arrow()
+    except (pa.ArrowException, TypeError, OverflowError) as error:
+        name = place if isinstance(place, str) else frame.columns[place]
+        raise InputError(
+            f"Column {name!r} mixes values of different kinds ({error}). "
+            "Convert it with pandas.to_numeric, or drop it."
+        ) from None
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
 
 
-def _describe(name: str, values: pa.ChunkedArray) -> Column:
-    kind, word = plain(values.type), family(values.type)
-    if word == "number":
-        return Column(name, dtype=np.dtype(number_dtype(kind)))
-    present = values.slice(0, _WORDS_LOOKED_AT).drop_null()
-    if word == "vector" and len(present := present or values.drop_null()):
-        width = int(lengths_of(arrow.contiguous(present.slice(0, 1)))[0])
-        if width:
-            return Column(name, dtype=np.dtype(number_dtype(kind.value_type)), width=width)
-    if word == "text" and 2 * sum(map(_is_number, present.to_pylist())) > len(present):
+def _from_pandas(frame: Any, place: Place, first_only: bool) -> pa.Array | pa.ChunkedArray:
+    column = frame.index.get_level_values(place) if isinstance(place, str) else frame.iloc[:, place]
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()[: ROWS_LOOKED_AT if first_only else None]
+        return arrow.from_numpy(values if values.itemsize <= 8 else values.astype(np.float64))
+    if first_only:
+        first = column.take(range(min(len(column), ROWS_LOOKED_AT))).dropna()
+        column = first if len(first) else column.dropna()
+    return pa.array(column.sparse.to_dense() if hasattr(column, "sparse") else column)
+
+
+def describe(name: str, cells: pa.ChunkedArray) -> Column:
+    holds = family(cells.type)
+    column = column_of(name, [cells.type], holds)
+    first = arrow.contiguous(cells[:ROWS_LOOKED_AT])
+    if holds == "number":
+        return replace(column, sample=to_numbers(first).astype(np.float64))
+    if holds == "vector":
+        present = arrow.contiguous(cells.drop_null()[:1]) if first.null_count else first[:1]
+        width = int(lengths_of(unwrapped(present)).sum())
+        return replace(column, width=width) if width else replace(column, aside="empty")
+    texts = first.drop_null().to_pylist() if holds == "text" else []
+    if 2 * sum(map(_is_number, texts)) > len(texts):
         remark = (
             f"Column {name!r} holds numbers as text, perhaps because of a stray word, and is not "
             "clustered. Convert it with pandas.to_numeric to use it."
         )
-        return Column(name, word, remark=remark)
-    return Column(name, word, usable=word in ("text", "empty"))
+        return replace(column, remark=remark)
+    return column
 
 
 def _is_number(text: str) -> bool:
@@ -122,3 +106,72 @@ def _is_number(text: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    """Turns a frame, or any partition of one, into rows. It holds no rows itself."""
+
+    places: Mapping[str, Place]
+    request: ColumnRequest
+
+    def features_only(self) -> FrameReader:
+        request = replace(self.request, weight=None, kept=())
+        return FrameReader({c.name: self.places[c.name] for c in request.features}, request)
+
+    def table(self, frame: Any) -> pa.Table:
+        """The columns that are used. The others are never touched, whatever they hold."""
+        return pa.table([cells_of(frame, place) for place in self.places.values()], [*self.places])
+
+    def __call__(self, frame: Any) -> Batch:
+        return self.batch(self.table(frame))
+
+    def batch(self, table: pa.Table) -> Batch:
+        nothing = Batch(np.empty((0, self.request.width), self.request.dtype))
+        return joined(list(FilePiece((_Rows(table),), self.request).read()) or [nothing])
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """An Arrow table that stands in for a part of a file."""
+
+    table: pa.Table
+    file: ClassVar[Any] = SimpleNamespace(check_unchanged=lambda: None)
+
+    @property
+    def rows(self) -> int:
+        return len(self.table)
+
+    def count(self) -> int:
+        return self.rows
+
+    def locate(self, row: int) -> str:
+        return ""
+
+    def chunks(self, request: ColumnRequest) -> Iterator[Chunk]:
+        numbers = {column.name: self._numbers(column) for column in request.stored_numbers}
+        kept = {column.name: self._kept(column) for column in request.stored_kept}
+        yield request.chunk(self.file, self.rows, numbers, kept)
+
+    def _numbers(self, column: Column) -> np.ndarray:
+        try:
+            return to_numbers(arrow.contiguous(self.table[column.name]), column.width)
+        except NotNumeric as bad:
+            raise InputError(
+                f"In column {column.name!r}, {bad.problem}. Correct it, or drop the column."
+            ) from None
+
+    def _kept(self, column: Column) -> pa.Array:
+        """In one type for all partitions, though pandas makes floats of integers with gaps."""
+        cells = arrow.contiguous(self.table[column.name])
+        if cells.type == column.stored and not pa.types.is_dictionary(cells.type):
+            return cells
+        try:
+            if pa.types.is_floating(cells.type):
+                cells = pa.array(arrow.to_numpy(cells), from_pandas=True)
+            return unwrapped(cells).cast(plain(column.stored))
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {column.name!r} holds {column.stored} in some rows and {cells.type} in "
+                "others. Give it one type, or leave it out of --keep."
+            ) from None

@@ -17,6 +17,7 @@ from dkmeans.errors import InputError, suggestion
 from dkmeans.events import Notice
 from dkmeans.io.delta import read_log
 from dkmeans.io.storage import File, connect, is_local, reaching, stamp_of
+from dkmeans.wording import some
 
 _NOT_DATA = re.compile(
     r"\.(md|rst|html?|pdf|png|jpe?g|svg|py|ipynb|sh|log|json|ya?ml|toml|ini|xml|names|md5|sha\d+"
@@ -69,13 +70,6 @@ def natural_order(path: str) -> tuple[list[str | int], str]:
     """A sort key that puts part-2 before part-10."""
     runs = re.split(r"([0-9]+)", path)
     return [int(run) if place % 2 else run for place, run in enumerate(runs)], path
-
-
-def some(names: Sequence[str], most: int = 8) -> str:
-    """Quote the first few names and count the rest. A long path keeps its telling end."""
-    brief = (name if len(name) <= 80 else f"{name[:30]}...{name[-47:]}" for name in names[:most])
-    shown = ", ".join(map(repr, brief))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
 def is_zarr(file: File) -> bool:

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from dkmeans.errors import InputError
 from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, HeldPiece, Source
 
 _LEAST_PIECE_BYTES = 2**19
 
 
-def float_type(dtype: Any) -> np.dtype:
+def float_type(dtype: np.dtype) -> np.dtype:
     """float32 stays float32; other numbers become float64."""
-    return np.dtype(np.float32 if dtype in (np.float32, np.float16) else np.float64)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
 def dense(values: Any) -> np.ndarray:
@@ -27,17 +29,57 @@ def dense(values: Any) -> np.ndarray:
     return np.ascontiguousarray(values, dtype)
 
 
+def array_batch(values: Any) -> Batch:
+    return Batch(dense(values))
+
+
+def as_weights(weights: Any, n_rows: int | None = None) -> np.ndarray:
+    """float64 from any library's column, with NaN for a gap. One number serves all `n_rows`."""
+    try:
+        if isinstance(weights, pa.Array | pa.ChunkedArray):
+            weights = weights.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        elif hasattr(weights, "iloc"):
+            weights = weights.to_numpy(np.float64, na_value=np.nan)
+        weights = np.ma.filled(np.ma.asarray(weights, np.float64), np.nan)
+    except (TypeError, ValueError, pa.ArrowException) as error:
+        raise InputError(
+            f"sample_weight does not hold numbers ({error}). Give one number a row, or name a "
+            "column with --weight."
+        ) from None
+    if n_rows is None:
+        return weights
+    if weights.shape not in ((), (n_rows,)):
+        raise InputError(
+            f"sample_weight has shape {weights.shape}, but X has {n_rows:,} rows. "
+            "Give one weight a row."
+        )
+    return np.ascontiguousarray(np.broadcast_to(weights, n_rows))
+
+
+def joined(batches: list[Batch]) -> Batch:
+    filled = [batch for batch in batches if len(batch.values)] or batches[:1]
+    if len(filled) == 1:
+        return filled[0]
+    values, weights, kept = zip(*((b.values, b.weights, b.kept) for b in filled), strict=True)
+    return Batch(
+        np.concatenate(values),
+        None if weights[0] is None else np.concatenate(weights),
+        None if kept[0] is None else pa.concat_tables(kept),
+    )
+
+
 @dataclass(frozen=True)
 class MemoryPiece(HeldPiece):
     """A slice of rows. It is converted by the thread that reads it, and copied only if need be."""
 
     rows: Any
     weights: np.ndarray | None
-    convert: Callable[[Any], np.ndarray]
+    convert: Callable[[Any], Batch]
     nbytes: int
 
     def batch(self) -> Batch:
-        return Batch(self.convert(self.rows), self.weights)
+        batch = self.convert(self.rows)
+        return batch if self.weights is None else replace(batch, weights=self.weights)
 
 
 def piece_rows(n_rows: int, row_bytes: int) -> int:
@@ -55,7 +97,7 @@ def pieces_of(
     rows: Any,
     weights: np.ndarray | None,
     row_bytes: int,
-    convert: Callable[[Any], np.ndarray] = dense,
+    convert: Callable[[Any], Batch] = array_batch,
 ) -> list[MemoryPiece]:
     n_rows = rows.shape[0]
     step = piece_rows(n_rows, row_bytes)

@@ -16,11 +16,13 @@ from dkmeans.io import arrow
 from dkmeans.io.categories import ROWS_LOOKED_AT
 from dkmeans.io.columns import Column, choose
 from dkmeans.io.formats import open_reader
-from dkmeans.io.listing import FileListing, list_files, some
+from dkmeans.io.listing import FileListing, list_files
 from dkmeans.io.pieces import ColumnRequest, FilePiece, FormatReader, plan_pieces
+from dkmeans.messages import in_python
 from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Source
+from dkmeans.wording import some
 
 if TYPE_CHECKING:
     import dask.array
@@ -162,6 +164,7 @@ class Table:
         ]
 
 
+@in_python()
 def _gather(piece: FilePiece) -> np.ndarray:
     blocks = [batch.values for batch in piece.read()]
     nothing = np.empty((0, piece.request.width), piece.request.dtype)

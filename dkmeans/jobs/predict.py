@@ -14,6 +14,7 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
 from dkmeans.jobs.record import observed, report_gaps
+from dkmeans.messages import respelled
 from dkmeans.model import Model
 from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.labels import LabelSink, WriteLabels
@@ -66,7 +67,8 @@ class Labeler(Inspection):
         try:
             return super().__call__(Batch(values))[0]
         except BadValue as bad:
-            raise InputError(f"In row {bad.row} of a block, {bad.what}. {bad.remedy}") from None
+            message = f"In row {bad.row} of a block, {bad.what}. {bad.remedy}"
+            raise InputError(respelled(message)) from None
 
 
 def predict(

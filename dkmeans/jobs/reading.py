@@ -6,7 +6,7 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dkmeans.engine.dataset import open_dataset
+from dkmeans.engine.dataset import Dataset, open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import Inspection
 from dkmeans.errors import InputError
@@ -19,10 +19,14 @@ from dkmeans.jobs.plan import plan
 from dkmeans.jobs.record import report_gaps, require_weight
 from dkmeans.kernels.draws import stream
 from dkmeans.metrics import DistanceFunction, metric_named
+from dkmeans.reduce.rows import FirstRows
+from dkmeans.scan import scan
 from dkmeans.settings import FitSettings
 from dkmeans.source import Source
 from dkmeans.space import Space, column_weights
 
+_REVIEWED_ROWS = 200
+"""Enough to tell ids from counts."""
 _SWAMPING = 0.95
 """One column's share of the variance, above which the others hardly count."""
 
@@ -52,6 +56,7 @@ def opened(
     with one_thread, open_dataset(source, inspect, runtime) as data:
         report_gaps(source, data.survey, settings.missing)
         require_weight(data.survey)
+        _review(source, data)
         prepared = prepare(data, source.columns, settings, metric, space)
         if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:
             message = f"{zeros:,} rows are zero and have no direction. They join cluster 0, at"
@@ -63,6 +68,13 @@ def opened(
             enough = points is prepared.points or points.survey.n_weighted >= settings.k
             size = None if enough else 2 * size
         yield prepared, Problem(points, metric, center, deadline, runtime.local_threads(), effort)
+
+
+def _review(source: Source, data: Dataset) -> None:
+    if source.review and not source.nonzeros:
+        [first] = scan(data, None, [FirstRows(_REVIEWED_ROWS)])
+        for notice in source.review(first.in_order().values):
+            emit(notice)
 
 
 def warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:

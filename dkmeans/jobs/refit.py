@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.column_names import Names
 from dkmeans.describe.drift import drift_from, rounding_cost, warn_of
 from dkmeans.describe.statistics import Statistics
 from dkmeans.errors import InputError
@@ -185,8 +186,7 @@ class Refit:
 
 
 def _reordered(model: Model, columns: tuple[str, ...]) -> Model:
-    places = {name: place for place, name in enumerate(model.columns)}
-    order, space = [places[name] for name in columns], model.space
+    order, space = Names(model.columns, "The starting model").require_all(columns, ""), model.space
     fill = None if space.fill is None else space.fill[order]
     notes = model.notes
     if notes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dkmeans.column_names import Names
 from dkmeans.engine.survey import LARGEST_VALUE
 from dkmeans.errors import InputError, suggestion
 from dkmeans.events import Notice, emit
@@ -42,13 +43,10 @@ def _of_model(model: Model, source: Source, settings: FitSettings) -> np.ndarray
             emit(Notice(f"{message} Its centers are only the starting point.", "warning"))
     if not (model.named and source.named):
         return model.centers
-    if absent := [name for name in model.columns if name not in source.columns]:
-        raise InputError(
-            f"The starting model has the column {absent[0]!r}, which is not among those to be "
-            f"clustered.{suggestion(absent[0], source.columns)} Use the model's columns."
-        )
-    if extra := [name for name in source.columns if name not in model.columns]:
-        raise InputError(
-            f"The starting model has no column {extra[0]!r}. Exclude it, or start afresh."
-        )
-    return model.centers[:, [model.columns.index(name) for name in source.columns]]
+    places = Names(source.columns, "The data to be clustered").require_all(
+        model.columns, ", which the starting model has"
+    )
+    for extra in sorted(set(range(len(source.columns))) - set(places)):
+        name = source.columns[extra]
+        raise InputError(f"The starting model has no column {name!r}. Exclude it, or start afresh.")
+    return model.centers[:, np.argsort(places)]

@@ -49,7 +49,7 @@ def test_every_form_of_the_same_rows_gives_the_same_answers(form):
         assert model.score(X, **options) == -expected.inertia_
     answers = model.labels_, model.predict(X), model.transform(X)
     assert [dask.is_dask_collection(answer) for answer in answers] == [form in LAZY] * 3
-    assert np.array_equal(answers[1], expected.labels_)
+    assert np.array_equal(np.asarray(answers[1]), expected.labels_)
     assert np.array_equal(dask.compute(answers[2])[0], expected.transform(ROWS))
 
 
@@ -108,7 +108,7 @@ def test_missing_values_are_refused_skipped_or_filled(form):
         KMeans(4, missing="skip").fit(form(rows)),
         KMeans(4).fit(np.delete(rows, [5, 200], 0)),
     )
-    assert np.array_equal(np.insert(clean.labels_, [5, 199], -1), skipping.labels_)
+    assert np.array_equal(np.insert(clean.labels_, [5, 199], -1), np.asarray(skipping.labels_))
     assert (skipping.inertia_, skipping.summary_["n_skipped"]) == (clean.inertia_, 2)
 
     KMeans(4, missing="mean", scale="zscore").fit(form(rows)).save("model.json")

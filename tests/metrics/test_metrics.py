@@ -132,7 +132,7 @@ def test_a_stored_model_needs_its_function_again_and_imports_nothing(tmp_path):
         ({"metric": lambda rows, centers: rows[:, 0]}, "returned shape"),
         ({"metric": lambda rows, centers: -1 - chebyshev(rows, centers)}, "negative"),
         ({"metric": lambda rows: rows}, "failed with TypeError"),
-        ({"column_weights": {"z": 1}}, "not among the columns"),
+        ({"column_weights": {"z": 1}}, "no column 'z', for which there is a column weight"),
         ({"column_weights": [0, 0]}, "Every column has weight 0"),
     ],
 )

@@ -10,11 +10,11 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column
-from dkmeans.io.listing import some
 from dkmeans.io.parquet_types import refined
 from dkmeans.io.text import numbers
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling
 from dkmeans.io.text.vectors import VECTOR, split_vectors
+from dkmeans.wording import some
 
 _STARTS_WITH_DATE = numbers.DATE.removesuffix("$") + "( |$)"
 _FEW_WORDS = 5

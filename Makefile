@@ -50,3 +50,7 @@ pins:
 
 clean:
 	rm -rf $(VENV) out dist
+
+.PHONY: store-faults
+store-faults: $(VENV)/.test
+	$(BIN)/python -m benchmarks.store_faults $(ARGS)

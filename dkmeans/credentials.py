@@ -11,11 +11,21 @@ _SECRET_NAME = re.compile(
 )
 # Wider, since a storage option is far more likely to be a secret than an environment variable is.
 _SECRET_OPTION = re.compile("key|secret|token|pass|auth|credential|cookie|connection|sig", re.I)
-# The second form is a password with a slash in it, as opposed to a port and a path.
-_USER = re.compile(r"(?<=://)([^/\s]*|[^/\s:]*:(?!\d+/)[^\s@]*)@")
+# In abfs://container@account/, what stands before the @ is no user.
+_CONTAINER = r"(?<!abfs://)(?<!abfss://)(?<!wasb://)(?<!wasbs://)(?<!az://)"
+# The second form is a password with a slash or a space, as opposed to a port and what follows it.
+_USER = re.compile(
+    rf"(?<=://)({_CONTAINER}[^/\s]*|[^/\s:]*:(?!\d+(/|[:,.)']?(\s|$)))((?!://)[^\n@])*(@[^/\s]*)?)@"
+)
 # A "?" alone is a glob character; a query has "name=".
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=/]*=[^\s'\"]*")
-_PASSWORD = re.compile(r"://[^/\s:]*:([^/\s]+)@")
+_PASSWORD = re.compile(r"://[^/\s:]*:([^/\n]+)@")
+_WHOLE_URL = re.compile(r"^([\w+.-]+://)[^/\s:@]*:[^/\n]*@")
+_SIGNATURE = re.compile(
+    r"x-(amz|goog)-.*|.*(sig|token|secret|key|auth|pass|expires|credential).*|policy"
+    r"|googleaccessid|s[etvprsi]|s[kr].{1,3}|spr|sip",  # The short ones are Azure's.
+    re.IGNORECASE,
+)
 # Hiding a shorter string wherever it occurs would garble ordinary words.
 _SHORTEST_SECRET = 6
 
@@ -42,7 +52,17 @@ def remember_environment() -> None:
 
 def public_url(text: str) -> str:
     """Drop the user, password and query from every URL in `text`."""
+    if _WHOLE_URL.match(text):  # Then nothing after its start is prose.
+        text = _WHOLE_URL.sub(r"\1", text)
     return _QUERY.sub(r"\1", _USER.sub("", text))
+
+
+def hidden_choice(url: str) -> str:
+    """What `public_url` drops, and yet may choose the file: the user and most of the query."""
+    user = _USER.search(url)
+    query = url[url.index("?") + 1 :].split("&") if re.search(r"://.*\?[^=/]*=", url) else []
+    choices = [pair for pair in query if not _SIGNATURE.fullmatch(pair.partition("=")[0])]
+    return "&".join([user[1].partition(":")[0], *choices] if user else choices)
 
 
 def redact(text: str) -> str:
@@ -53,7 +73,7 @@ def redact(text: str) -> str:
     return text
 
 
-def explain(error: BaseException, options: Mapping[str, Any]) -> str:
+def explain(error: BaseException | str, options: Mapping[str, Any]) -> str:
     """What a storage library said, on one line and without the secrets among `options`."""
     text = public_url(str(error)) or type(error).__name__
     for secret in _secret_options(options):

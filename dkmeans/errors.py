@@ -13,6 +13,14 @@ class JobError(RuntimeError):
     """The surroundings failed: a cluster, a disk, a network. The command line exits with 1."""
 
 
+class AccessError(InputError):
+    """A disk or a store refused. The work so far is still good, so a checkpoint is kept."""
+
+
+class InputChanged(InputError, JobError):
+    """The input was written to during the job. Another run may succeed, so the status is 1."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest known name, or "" when none is near."""
     by_folded = {candidate.casefold(): candidate for candidate in known}

@@ -20,3 +20,8 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data sets in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_a_store(monkeypatch):
+    monkeypatch.setattr("dkmeans.io.filesystem.base.RETRY_DELAYS", (0, 0))

@@ -52,11 +52,11 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, click.ClickException):
         return error.exit_code, error.format_message()
     if isinstance(error, InputError | JobError):
-        return 2 if isinstance(error, InputError) else 1, str(error)
+        return 1 if isinstance(error, JobError) else 2, str(error)
     if is_disk_full(error):
         return 1, f"The disk is full ({error}). Free some space, or move -o or --scratch."
-    if isinstance(error, OSError) and error.errno == errno.EIO:  # what io calls a store's failure
-        return 1, f"{error.strerror}. Check the disk or the store, and run the job again."
+    if isinstance(error, OSError) and error.errno == errno.EIO:
+        return 1, f"{error.strerror}. Check the disk, and run the job again."
     if isinstance(error, MemoryError):
         return 1, "Out of memory. Set --memory-limit to what this process may use."
     return 1, f"{type(error).__name__}: {error}. Set DKMEANS_DEBUG=1 to see the traceback."

@@ -97,7 +97,7 @@ async def _first_unseen(files: Sequence[Location]) -> int | None:
                 if time.monotonic() > deadline:
                     return False
                 time.sleep(0.2)
-        except (InputError, JobError):
+        except InputError:
             return False
         return True
 

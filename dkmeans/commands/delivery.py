@@ -13,7 +13,8 @@ from dkmeans.commands.request import Request
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
-from dkmeans.io.location import Location, options_for, protocol_of
+from dkmeans.io.filesystem import protocol_of
+from dkmeans.io.location import Location
 from dkmeans.output.checkpoints import CheckpointFile
 from dkmeans.output.folder import OutputFolder, claim
 from dkmeans.output.identity import Identity
@@ -36,7 +37,7 @@ def delivering(request: Request) -> Iterator[Delivery]:
         if settings.output:
             place = Location.of(settings.output, request.storage_options)
             folder = stack.enter_context(claim(place, overwrite=settings.overwrite))
-            if not settings.resume:
+            if not (settings.resume or folder.was_left_unconfirmed()):
                 folder.check_writable()
         elif settings.resume and not settings.checkpoint:
             raise InputError("--resume needs -o OUT, since that is where a job's state is kept.")
@@ -54,6 +55,7 @@ class Delivery:
     ) -> None:
         self._request, self._folder, self._connection = request, folder, connection
         self._sign: Location | None = None
+        self._labels: StagedLabels | None = None
 
     @property
     def wants_report(self) -> bool:
@@ -63,11 +65,10 @@ class Delivery:
         from dkmeans.io.table import open_table
 
         request = self._request
-        remote = next((url for url in request.inputs if protocol_of(url)), "")
         self.table = open_table(
             request.inputs,
             request.read,
-            storage_options=options_for(remote, request.storage_options) or None,
+            storage_options=request.storage_options,
             expect=expect,
             expect_named=named,
             scratch=self._connection.scratch,
@@ -82,11 +83,11 @@ class Delivery:
         details: dict[str, Any] | None = None,
     ) -> None:
         """Record what this job is, for `finished`, the checkpoint and the marker."""
-        request = self._request
+        request, files = self._request, self.table.files
         shape = {name: value for name, value in request.output.stored().items() if name not in _HOW}
         self._identity = Identity(
             command,
-            files=[[public_url(url), size, str(stamp)] for url, size, stamp in self.table.files],
+            files=[[public_url(f.url), f.size, f.stamp, *filter(None, [f.variant])] for f in files],
             settings=request.read.stored() | settings,
             model=model,
             contents=shape | (details or {}),
@@ -95,16 +96,21 @@ class Delivery:
     def finished(self, init: str | None = None) -> dict[str, Any] | None:
         """With --resume, return the summary of this very job if it has been published."""
         folder, settings = self._folder, self._request.output
-        earlier = folder.finished_job() if folder and settings.resume else None
-        if folder is None or earlier is None:
+        if folder is None:
+            return None
+        # The retry of a job that failed just as it published must not trip over its own result.
+        wanted = settings.resume or (not settings.overwrite and folder.was_left_unconfirmed())
+        if not wanted or (earlier := folder.finished_job()) is None:
             return None
         if init and folder.place.holds(Location.of(init)):
             # A refit in place has replaced the model that it started from.
             earlier = replace(earlier, model=self._identity.model)
-        difference = self._identity.difference_from(earlier)
+        difference = self._identity.difference_from(earlier) or self._identity.doubt()
         if difference is None:
             emit(Notice(f"{folder.place} already holds the result of this job."))
-            return json.loads((folder.place / "summary.json").read() or "")
+            summary = json.loads((folder.place / "summary.json").read() or "")
+            folder.confirm()
+            return summary
         if not settings.overwrite:
             raise InputError(
                 f"{folder.place} holds the result of another job: {difference}. "
@@ -127,7 +133,7 @@ class Delivery:
 
     def connect(self, function: str | None = None, also_read: Sequence[str] = ()) -> Runtime:
         """Make the last checks on the output folder, then start or reach the workers."""
-        urls = [url for url, _, _ in self.table.files]
+        urls = [file.url for file in self.table.files]
         ends = dict.fromkeys(urls[:1] + urls[-1:])
         paths = [
             (Location.of(url, self._request.storage_options), f"The input {url}")
@@ -146,9 +152,9 @@ class Delivery:
         from dkmeans.output.staged_labels import StagedLabels
 
         settings = self._request.output
-        if not (self._folder and self._sign and settings.labels):
-            return None
-        return StagedLabels(self._folder.staging / "labels", settings.labels_format, self._sign)
+        if self._folder and self._sign and settings.labels:
+            self._labels = StagedLabels(self._folder.staging, settings.labels_format, self._sign)
+        return self._labels
 
     def publish(self, summary: dict[str, Any], texts: dict[str, str]) -> None:
         """Make the result visible, provided that the input and the workers were as assumed."""
@@ -156,4 +162,6 @@ class Delivery:
         self._connection.verify()
         if self._folder:
             text = json.dumps(summary, indent=1, allow_nan=False) + "\n"
-            self._folder.publish(self._identity, {"summary.json": text, **texts})
+            n_rows = summary["n_rows"] + summary["n_skipped"]
+            parts = self._labels.files(n_rows) if self._labels else {}
+            self._folder.publish(self._identity, {"summary.json": text, **texts}, parts)

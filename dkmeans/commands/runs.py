@@ -45,7 +45,13 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
             if checkpoints:  # left by a job that was killed just after it had published
                 checkpoints.remove()
             return FitSummary.from_plain(earlier)
-        resume = checkpoints.load() if checkpoints and request.output.resume else None
+        from dkmeans.fit.checkpoint import Checkpoint
+
+        resume = (
+            checkpoints.load(Checkpoint.from_dict)
+            if checkpoints and request.output.resume
+            else None
+        )
         runtime = delivery.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.fit import fit

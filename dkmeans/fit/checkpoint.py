@@ -1,6 +1,6 @@
 """How far a search has come, as plain data. JSON keeps every bit of a float."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,16 +40,13 @@ class Checkpoint:
 
 
 def _plain(run: Run | None) -> dict[str, Any] | None:
-    if run is None:
-        return None
-    return {
-        name: value.tolist() if isinstance(value, np.ndarray) else value
-        for name, value in vars(run).items()
-    } | {"history": list(run.history)}
+    return None if run is None else vars(run)
 
 
 def _run(fields: dict[str, Any] | None) -> Run | None:
     if fields is None:
         return None
-    arrays: dict[str, Any] = {n: np.array(fields[n], np.float64) for n in _ARRAYS if fields.get(n)}
-    return Run(**fields | arrays | {"history": tuple(fields["history"])})
+    arrays: dict[str, Any] = {
+        n: np.array(fields[n], np.float64) for n in _ARRAYS if fields.get(n) is not None
+    }
+    return replace(Run(**fields | arrays), history=tuple(fields["history"]))

@@ -4,10 +4,10 @@ import math
 import posixpath
 import tokenize
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.lib import format as npy
@@ -17,10 +17,14 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column, check_width, unique_names
-from dkmeans.io.listing import FileListing, is_zarr
+from dkmeans.io.filesystem import Disk
+from dkmeans.io.listing import FileListing
 from dkmeans.io.pieces import Chunk, ColumnRequest
-from dkmeans.io.storage import File, is_local, reaching
+from dkmeans.io.storage import File
 from dkmeans.settings import ReadSettings
+
+if TYPE_CHECKING:
+    from dkmeans.io.filesystem.remote import Remote
 
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS = 200
@@ -74,9 +78,8 @@ class _Zarr(_Stored):
     def slices(self, start: int, stop: int) -> Iterator[np.ndarray]:
         array = _open_zarr(self.file)
         for first, last in self._steps(start, stop):
-            with _decoding(self.file):
-                values = np.asarray(array[first:last])
-            yield values.reshape(last - first, -1)
+            values = _decoded(self.file, partial(array.__getitem__, slice(first, last)))
+            yield np.asarray(values).reshape(last - first, -1)
 
 
 class ArrayReader:
@@ -84,10 +87,10 @@ class ArrayReader:
 
     def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
         files = listing.files
-        self.format = "zarr" if is_zarr(files[0]) else "npy"
+        self.format = "zarr" if files[0].is_zarr else "npy"
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
-        arrays = [_zarr_array(file) if is_zarr(file) else _npy_array(file) for file in files]
+        arrays = [_zarr_array(file) if file.is_zarr else _npy_array(file) for file in files]
         self._arrays = [array for array in arrays if array.rows]
         if not self._arrays:
             raise InputError(f"There are no rows in {files[0].name}.")
@@ -206,15 +209,17 @@ def _open_zarr(file: File) -> Any:
             f"{file.name} is a Zarr array, which needs the 'zarr' extra: pip install zarr."
         ) from None
     root = posixpath.dirname(file.path)
-    with _decoding(file):
-        if is_local(file.fs):
+
+    def find_arrays() -> dict[str, Any]:
+        if isinstance(fs := file.fs, Disk):
             node = zarr.open(root, mode="r")
         else:
-            options = dict(file.fs.storage_options)
-            node = zarr.open(file.fs.unstrip_protocol(root), mode="r", storage_options=options)
-        if isinstance(node, zarr.Array):
-            return node
-        arrays = dict(node.arrays())
+            client = cast("Remote", fs).client
+            options = dict(client.storage_options)
+            node = zarr.open(client.unstrip_protocol(root), mode="r", storage_options=options)
+        return {"": node} if isinstance(node, zarr.Array) else dict(node.arrays())
+
+    arrays = _decoded(file, find_arrays)
     if len(arrays) != 1:
         raise InputError(
             f"{file.name} is a Zarr group of {len(arrays)} arrays. Name one, as in "
@@ -223,16 +228,18 @@ def _open_zarr(file: File) -> Any:
     return arrays.popitem()[1]
 
 
-@contextmanager
-def _decoding(file: File) -> Iterator[None]:
+def _decoded(file: File, read: Callable[[], Any]) -> Any:
     """Zarr's codecs raise whatever they like, so all that is not the storage's fault is damage."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        if getattr(error, "errno", None) or type(error).__module__.startswith(("boto", "aio")):
-            with reaching(file.name, file.fs):
+
+    def sorted_out() -> Any:
+        try:
+            return read()
+        except Exception as error:
+            of_a_client = type(error).__module__.startswith(("boto", "aio", "gcsfs", "azure"))
+            of_the_store = isinstance(error, OSError) and (error.errno or not file.fs.local)
+            if of_a_client or of_the_store or isinstance(error, MemoryError):
                 raise
-        cause = explain(error, file.fs.storage_options)
-        raise InputError(f"{file.name} is corrupt ({cause}). Write or copy it again.") from None
+            cause = explain(error, file.fs.options)
+            raise InputError(f"{file.name} is corrupt ({cause}). Write or copy it again.") from None
+
+    return file.fs.attempt("read", file.path, sorted_out)

@@ -1,20 +1,16 @@
 """Writing each row's cluster, one file for each part."""
 
-import contextlib
-import errno
 import json
 import os
-import uuid
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.credentials import explain, public_url
-from dkmeans.errors import JobError, is_disk_full
 from dkmeans.io import arrow
-from dkmeans.io.storage import connect, is_local
+from dkmeans.io.filesystem import Disk
+from dkmeans.io.location import Location
 
 _OWN_SCHEMA = pa.schema(
     [pa.field("row", pa.int64(), False), ("cluster", pa.int32()), ("distance", pa.float64())]
@@ -22,6 +18,13 @@ _OWN_SCHEMA = pa.schema(
 _OWN_COLUMNS = _OWN_SCHEMA.names
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^ *[+-]?([0-9][0-9.,]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
+
+
+class WrittenPart(NamedTuple):
+    name: str
+    first_row: int
+    rows: int
+    size: int
 
 
 class LabelWriter:
@@ -33,12 +36,7 @@ class LabelWriter:
         format: Literal["parquet", "csv"] = "parquet",
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        self._name = public_url(os.fspath(folder_url))
-        self._format = format
-        self._fs, self._folder = connect(os.fspath(folder_url), storage_options)
-
-    def __repr__(self) -> str:
-        return f"LabelWriter({self._name!r}, {self._format!r})"
+        self._folder, self._format = Location.of(folder_url, storage_options), format
 
     def __call__(
         self,
@@ -47,54 +45,24 @@ class LabelWriter:
         clusters: np.ndarray,
         distances: np.ndarray,
         kept: pa.Table | None = None,
-    ) -> None:
+    ) -> WrittenPart:
         table = _labels(first_row, clusters, distances, kept)
-        write = _write_csv if self._format == "csv" else _write_parquet
         name = f"part-{part:05d}.{self._format}"
-        try:
-            if is_local(self._fs):
-                self._write_and_rename(name, lambda sink: write(table, sink))
-            else:
-                write(table, sink := pa.BufferOutputStream())
-                self._upload(name, sink.getvalue().to_pybytes())
-        except OSError as error:
-            cause = explain(error, self._fs.storage_options)
-            if is_disk_full(error):
-                raise JobError(
-                    f"The disk that holds {self._name} is full. Free some space, choose another "
-                    "output folder, or pass --no-labels."
-                ) from None
-            if isinstance(error, PermissionError) or error.errno in (errno.EROFS, errno.ENOTDIR):
-                raise JobError(
-                    f"Cannot write to {self._name} ({cause}). Every worker needs access to it."
-                ) from None
-            raise OSError(errno.EIO, f"Writing {self._name}/{name} failed: {cause}") from None
+        return WrittenPart(name, first_row, len(table), write_table(table, self._folder / name))
 
-    def _write_and_rename(self, name: str, write: Callable[[pa.NativeFile], None]) -> None:
-        os.makedirs(self._folder, exist_ok=True)
-        draft = os.path.join(self._folder, f".{name}.{uuid.uuid4().hex}.tmp")
-        try:
-            with pa.OSFile(os.fsencode(draft), "wb") as sink:
-                write(sink)
-            os.replace(draft, os.path.join(self._folder, name))
-        except BaseException:
-            with contextlib.suppress(OSError):
-                os.remove(draft)
-            raise
 
-    def _upload(self, name: str, data: bytes) -> None:
-        """An object store shows an upload only once it is complete."""
-        path = f"{self._folder.rstrip('/')}/{name}"
-        try:
-            try:
-                self._fs.pipe_file(path, data)
-            except FileNotFoundError:  # This file system has real folders.
-                self._fs.makedirs(self._folder, exist_ok=True)
-                self._fs.pipe_file(path, data)
-        except (OSError, MemoryError):
-            raise
-        except Exception as error:
-            raise OSError(str(error)) from None
+def write_table(table: pa.Table, file: Location) -> int:
+    """In the format that the name ends with. Return the file's size."""
+    write = _write_csv if file.url.endswith(".csv") else _write_parquet
+
+    def fill(draft: str) -> None:
+        with pa.OSFile(os.fsencode(draft), "wb") as sink:
+            write(table, sink)
+
+    if isinstance(file.fs, Disk):
+        return file.fs.write_by(file.path, fill)
+    write(table, sink := pa.BufferOutputStream())
+    return file.write([sink.getvalue()])
 
 
 def _labels(

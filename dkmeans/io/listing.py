@@ -1,23 +1,29 @@
 """From the paths, folders and globs that a user gives to the files they stand for."""
 
 import glob
+import hashlib
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
-import fsspec
+import pyarrow as pa
 
-from dkmeans.credentials import public_url
-from dkmeans.errors import InputError, suggestion
+from dkmeans.credentials import hidden_choice, public_url
+from dkmeans.errors import AccessError, InputError, suggestion
 from dkmeans.events import Notice
-from dkmeans.io.delta import read_log
-from dkmeans.io.storage import File, connect, is_local, reaching, stamp_of
+from dkmeans.io import delta
+from dkmeans.io.filesystem import Entry, FileSystem, connect
+from dkmeans.io.storage import ZARR_MARKERS, File, folder_digest, stamp_of
 from dkmeans.wording import some
+
+T = TypeVar("T")
 
 _NOT_DATA = re.compile(
     r"\.(md|rst|html?|pdf|png|jpe?g|svg|py|ipynb|sh|log|json|ya?ml|toml|ini|xml|names|md5|sha\d+"
@@ -25,7 +31,6 @@ _NOT_DATA = re.compile(
     re.I,
 )
 _KNOWN_MARKER = re.compile(r"(^|/)_(SUCCESS|(common_)?metadata|(committed|started)_\w+)$|\.crc$")
-_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass
@@ -34,22 +39,31 @@ class FileListing:
 
     files: list[File] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    delta_columns: list[str] | None = None
-    """The current columns, if the input is a Delta table."""
+    delta_files: dict[str, delta.DeltaFile] = field(default_factory=dict)
+    """By URL, for those that belong to a Delta table."""
+    partition_types: dict[str, pa.DataType] = field(default_factory=dict)
+    """Of the keys whose type a table declares."""
+
+    def each(self, call: Callable[[File], T]) -> list[T]:
+        """One call for each file, several at a time if their stores allow it."""
+        stores = [file.fs for file in self.files if not file.fs.local] or [self.files[0].fs]
+        return min(stores, key=lambda fs: fs.parallel_calls).each(call, self.files)
 
 
 def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> FileListing:
+    """`options` may have a table for each protocol."""
     if not inputs:
         raise InputError("No input was given. Name a file, a folder or a glob.")
     listing = FileListing()
     urls = [os.fspath(url) for url in inputs]
     # A shell expands folder/* to the marker files too.
-    for url in [url for url in urls if not _KNOWN_MARKER.search(url)] or urls:
-        fs, path = connect(url, options)
-        with reaching(public_url(url), fs):
-            fs.invalidate_cache()
-            _Input(public_url(url), fs, path).add_to(listing)
-    unique = {file.url: file for file in listing.files}
+    urls = [url for url in urls if not _KNOWN_MARKER.search(url)] or urls
+    # URLs that look the same without their secrets go by what was hidden: ?page=2, then ?page=10.
+    for url in sorted(urls, key=lambda url: natural_order(hidden_choice(url))):
+        choice = hidden_choice(url)
+        variant = choice and _digest(choice.encode())
+        _Input(public_url(url), *connect(url, options), variant).add_to(listing)
+    unique = {(file.url, file.variant): file for file in listing.files}
     if len(unique) < len(listing.files):
         listing.notices.append(Notice("Files that were named twice are read once."))
     files = sorted(unique.values(), key=lambda file: natural_order(file.url))
@@ -72,28 +86,26 @@ def natural_order(path: str) -> tuple[list[str | int], str]:
     return [int(run) if place % 2 else run for place, run in enumerate(runs)], path
 
 
-def is_zarr(file: File) -> bool:
-    return posixpath.basename(file.path) in _ZARR_MARKERS
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:8]
 
 
 @dataclass
 class _Input:
     name: str
-    fs: fsspec.AbstractFileSystem
+    fs: FileSystem
     path: str
+    variant: str
 
     def add_to(self, listing: FileListing) -> None:
-        try:
-            info = self._followed(self.fs.info(self.path))
-        except (FileNotFoundError, NotADirectoryError):
+        entry = self.fs.info(self.path)
+        if entry is None or entry.kind == "broken link":
             self._add_matches(listing)
-            return
-        if info["type"] == "directory":
+        elif entry.kind == "folder":
             self._add_folder(listing)
-        elif info["type"] == "file" and info["size"] is not None:
+        elif entry.kind == "file":
             partition = _partition(_key_folders(posixpath.dirname(self.path)))
-            size, stamp = info["size"], stamp_of(info)
-            listing.files.append(File(self.name, size, stamp, self.fs, self.path, partition))
+            listing.files.append(self._file(self.name, self.path, entry, partition))
         else:
             raise InputError(
                 f"{self.name} is a stream, which cannot be read twice. Save it to a file first."
@@ -101,106 +113,133 @@ class _Input:
 
     def _add_folder(self, listing: FileListing) -> None:
         root = self.path.rstrip("/")
-        for marker in _ZARR_MARKERS:
-            if self.fs.isfile(path := f"{root}/{marker}"):
-                info = self._followed(self.fs.info(path))
-                listing.files.append(File(self.name, info["size"], stamp_of(info), self.fs, path))
+        for marker in ZARR_MARKERS:
+            if entry := self.fs.info(path := f"{root}/{marker}"):
+                stamp, chunks = stamp_of(self.fs, path, entry), folder_digest(self.fs, root)
+                listing.files.append(File(self.name, entry.size, stamp, self.fs, path, {}, chunks))
                 return
-        found = dict(self._walk(root))
-        if any(path.startswith(f"{root}/_delta_log/") for path in found):
-            listing.delta_columns, parts = read_log(self.fs, root, self.name)
-            for relative, partition in parts.items():
-                if (path := f"{root}/{relative}") not in found:
-                    raise InputError(
-                        f"The log of {self.name} lists {public_url(relative)}, which is not in the "
-                        "folder. Restore the file or repair the table."
-                    )
-                listing.files.append(self._file(root, self.name, path, found[path], partition))
+        if self.fs.info(f"{root}/{delta.LOG}"):
+            self._add_delta_table(listing, root)
         else:
-            self._add_found(listing, root, self.name, found)
+            self._add_found(listing, root, self.name, dict(self._walk(root)))
+
+    def _add_delta_table(self, listing: FileListing, root: str) -> None:
+        # The log comes first: a listing made before it would lack what was committed in between.
+        log = delta.read_log(self.fs, root, self.name)
+        found = dict(self._walk(root))
+        for relative, live in log.files.items():
+            path = f"{root}/{relative}"
+            if (entry := found.get(relative) or self.fs.info(path)) is None:
+                raise InputError(
+                    f"The log of {self.name} lists {public_url(relative)}, which is not in the "
+                    "folder. Restore the file or repair the table."
+                )
+            file = self._file(posixpath.join(self.name, relative), path, entry, live.partition)
+            if live.deleted is not None:
+                file = replace(file, variant=file.variant + _digest(live.deleted.tobytes()))
+            listing.files.append(file)
+            listing.delta_files[file.url] = live
+        for key, kind in log.partition_types.items():
+            agreed = listing.partition_types.get(key, kind) == kind
+            listing.partition_types[key] = kind if agreed else pa.string()
 
     def _add_matches(self, listing: FileListing) -> None:
-        if not glob.has_magic(self.path):
+        if not glob.has_magic(public_url(self.name)) or not glob.has_magic(self.path):
             raise InputError(f"There is no file or folder {self.name}.{self._nearest()}")
         root, shown = self.path, self.name
-        while glob.has_magic(root) and not self.fs.isdir(root):
+        while glob.has_magic(root) and (self.fs.info(root) or Entry("file")).kind != "folder":
             root, shown = posixpath.dirname(root), posixpath.dirname(shown)
         root = root.rstrip("/")
-        found: dict[str, dict[str, Any]] = {}
-        pattern = glob.escape(root) + self.path[len(root) :]
-        for path, info in self.fs.glob(pattern, detail=True).items():
-            info = self._followed(info)
-            if info["type"] != "directory":
-                found[path] = info
-            elif path.endswith(".zarr"):
-                _Input(self._shown(root, shown, path), self.fs, path).add_to(listing)
-            else:
-                found.update(self._walk(path))
-        if not found and not listing.files:
+        pattern = self.path[len(root) :].strip("/").split("/")
+        matches = dict(self._matches(root, pattern))
+        if self.name.endswith("/"):
+            shown = posixpath.dirname(shown)
+            matches = {name: entry for name, entry in matches.items() if entry.kind == "folder"}
+        if not matches:
             raise InputError(f"No file matches {self.name}.")
+        found: dict[str, Entry] = {}
+        for name, entry in matches.items():
+            path = f"{root}/{name}"
+            if entry.kind != "folder" or _is_marker(posixpath.basename(name)):
+                found[name] = entry
+            elif name.endswith(".zarr") or self.fs.info(f"{path}/{delta.LOG}"):
+                _Input(posixpath.join(shown, name), self.fs, path, self.variant).add_to(listing)
+            else:
+                found |= {f"{name}/{inner}": below for inner, below in self._walk(path)}
         self._add_found(listing, root, shown, found)
 
+    def _matches(self, folder: str, pattern: Sequence[str]) -> Iterator[tuple[str, Entry]]:
+        first, *rest = pattern
+        if first == "**" and rest:
+            yield from self._matches(folder, rest)
+        for name, entry in self.fs.children(folder).items():
+            if not fnmatchcase(name, first):
+                continue
+            if not rest or name == delta.LOG:
+                yield name, entry
+            elif entry.kind == "folder" and not (first == "**" and entry.target):
+                below = self._matches(f"{folder}/{name}", pattern if first == "**" else rest)
+                yield from ((f"{name}/{inner}", found) for inner, found in below)
+
     def _add_found(
-        self, listing: FileListing, root: str, shown: str, found: dict[str, dict[str, Any]]
+        self, listing: FileListing, root: str, shown: str, found: Mapping[str, Entry]
     ) -> None:
         self._refuse_part_of_a_managed_table(root, found)
         others = []
-        for path, info in found.items():
-            *folders, base = path[len(root) + 1 :].split("/")
+        for name, entry in found.items():
+            *folders, base = name.split("/")
             asked_for = base.startswith("_") and posixpath.basename(self.path).startswith("_")
             hidden = any(map(_is_marker, folders)) or (_is_marker(base) and not asked_for)
-            if info["type"] != "file" or not base or hidden:
+            if entry.kind in ("folder", "stream") or hidden:
                 continue
             if _NOT_DATA.search(base) and not self.path.endswith(
                 posixpath.splitext(base)[1] or "/"
             ):
                 others.append(base)
+            elif entry.kind == "broken link":
+                raise InputError(f"{shown}/{name} is a link to nothing. Mend it or remove it.")
             else:
                 partition = _partition([*_key_folders(root), *folders])
-                listing.files.append(self._file(root, shown, path, info, partition))
+                shown_as = posixpath.join(shown, name)
+                listing.files.append(self._file(shown_as, f"{root}/{name}", entry, partition))
         if others:
             listing.notices.append(Notice(f"Passed over files that are no tables: {some(others)}."))
 
-    def _refuse_part_of_a_managed_table(self, root: str, found: Mapping[str, Any]) -> None:
+    def _refuse_part_of_a_managed_table(self, root: str, found: Mapping[str, Entry]) -> None:
         table = re.sub(r"(/[^/]+=[^/]*)+$", "", root)
-        if any("/_delta_log/" in path for path in found) or self.fs.exists(f"{table}/_delta_log"):
+        inside = any(delta.LOG in name.split("/") for name in found)
+        with suppress(AccessError):  # The rights to a partition need not reach above it.
+            inside = inside or self.fs.info(f"{table}/{delta.LOG}") is not None
+        if inside:
             raise InputError(
                 f"{self.name} reaches into a Delta table, whose folder also holds deleted rows. "
                 "Give the table's own folder, the one that holds _delta_log."
             )
-        if any(re.search(r"/\.hoodie/|/metadata/[^/]*\.metadata\.json$", path) for path in found):
+        managed = r"/\.hoodie(/|$)|/metadata/[^/]*\.metadata\.json$"
+        if any(re.search(managed, f"{root}/{name}") for name in found):
             raise InputError(
                 f"{self.name} is an Iceberg or Hudi table, whose folder also holds deleted rows. "
                 "Export it to plain Parquet first."
             )
 
-    def _walk(self, folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
-        for path, info in self.fs.find(folder, detail=True).items():
-            info = self._followed(info)
-            if info["type"] != "directory":
-                yield path, info
-            elif info["name"] not in above and path != folder:  # A link, which find leaves alone.
-                for inner, details in self._walk(info["name"], (*above, info["name"])):
-                    yield path + inner[len(info["name"]) :], details
-
-    def _followed(self, info: dict[str, Any]) -> dict[str, Any]:
-        if info.get("islink") and is_local(self.fs):
-            return dict(self.fs.info(os.path.realpath(info["name"])))
-        return info
+    def _walk(self, folder: str, above: tuple[str, ...] = ()) -> Iterator[tuple[str, Entry]]:
+        """Follows links, but not in circles, and stays out of what writers keep to themselves."""
+        for name, entry in self.fs.walk(folder, lambda n, e: not (e.target or _is_marker(n))):
+            if entry.kind != "folder" or _is_marker(posixpath.basename(name)):
+                yield name, entry
+            elif entry.target and entry.target not in (*above, os.path.realpath(folder)):
+                below = self._walk(entry.target, (*above, os.path.realpath(folder)))
+                yield from ((f"{name}/{inner}", found) for inner, found in below)
 
     def _file(
-        self, root: str, shown: str, path: str, info: Any, partition: Mapping[str, str | None]
+        self, name: str, path: str, entry: Entry, partition: Mapping[str, str | None]
     ) -> File:
-        name = self._shown(root, shown, path)
-        return File(name, info["size"] or 0, stamp_of(info), self.fs, path, partition)
-
-    @staticmethod
-    def _shown(root: str, shown: str, path: str) -> str:
-        return posixpath.join(shown, path[len(root) + 1 :])
+        stamp = stamp_of(self.fs, path, entry)
+        return File(name, entry.size, stamp, self.fs, path, partition, self.variant)
 
     def _nearest(self) -> str:
         folder, base = posixpath.split(self.path)
-        if is_local(self.fs) and os.path.isdir(folder) and os.access(folder, os.R_OK):
+        if self.fs.local and os.path.isdir(folder) and os.access(folder, os.R_OK):
             return suggestion(base, os.listdir(folder)[:2000])
         return ""
 
@@ -208,7 +247,7 @@ class _Input:
 def _is_marker(name: str) -> bool:
     """Whether a writer left this beside the data: _SUCCESS, .part-0.crc, _temporary/."""
     hidden = name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
-    return hidden or name.endswith((".crc", "_$folder$"))
+    return hidden or name.endswith((".crc", "_$folder$", "lost+found"))
 
 
 def _key_folders(folder: str) -> list[str]:

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +12,20 @@ import pyarrow.parquet as pq
 
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
+from dkmeans.io import arrow
 from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.delta import DeltaColumns, DeltaFile
 from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet_pages import opened, read_columns, stream_columns
+from dkmeans.io.parquet_times import Unit, exact_units, int96_places
 from dkmeans.io.pieces import Chunk, ColumnRequest
-from dkmeans.io.storage import File, is_local
+from dkmeans.io.storage import File
 from dkmeans.settings import ReadSettings
 
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 1000, 64
+_NONE, _DROPPED = np.empty(0, np.int64), "\0"
 _LACKING = ", which other files have (leave it out with --exclude)"
 
 
@@ -29,6 +34,27 @@ class _Footer:
     file: File
     schema: pa.Schema
     group_rows: list[int]
+    int96: list[int]
+    delta: DeltaFile | None
+
+    @property
+    def declared(self) -> DeltaColumns | None:
+        return self.delta.columns if self.delta else None
+
+    @property
+    def deleted(self) -> np.ndarray:
+        return _NONE if self.delta is None or self.delta.deleted is None else self.delta.deleted
+
+    @property
+    def rows(self) -> int:
+        return sum(self.group_rows) - len(self.deleted)
+
+
+def _names(schema: pa.Schema, declared: DeltaColumns | None) -> list[str]:
+    """The name of each column of a file. One that its table has dropped matches no other."""
+    if declared is None:
+        return unique_names(schema.names)
+    return [name or f"{_DROPPED}{place}" for place, name in enumerate(declared.names_in(schema))]
 
 
 class ParquetReader:
@@ -38,21 +64,23 @@ class ParquetReader:
     named = True
 
     def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
-        files, delta_columns = listing.files, listing.delta_columns
-        self.format = "parquet" if delta_columns is None else "delta"
+        files = listing.files
+        self.format = "delta" if listing.delta_files else "parquet"
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
-        footers = _read_footers(files)
-        self._footers = [footer for footer in footers if sum(footer.group_rows)]
-        self.rows = sum(sum(footer.group_rows) for footer in footers)
+        footers, self._unit = _read_footers(listing, "us"), cast(Unit, "us")
+        if timed := next((footer for footer in footers if footer.int96 and footer.rows), None):
+            groups = range(len(timed.group_rows))
+            with closing(exact_units(timed.file, groups, timed.int96)) as units:
+                if next(units) == {"ns"}:
+                    footers, self._unit = _read_footers(listing, "ns"), "ns"
+        self._footers = [footer for footer in footers if footer.rows]
+        self.rows = sum(footer.rows for footer in footers)
         if not self.rows:
             raise InputError(f"There are no rows in {files[0].name}.")
         kinds = self._types_by_name()
-        if delta_columns is not None:
-            names = [name for name in delta_columns if name not in files[0].partition]
-            kinds = {name: kinds.get(name, [pa.null()]) for name in names}
         check_width(len(kinds), files[0].name)
-        index = {name for schema in self._schemas() for name in _pandas_index(schema)}
+        index = {name for schema, _ in self._layouts() for name in _pandas_index(schema)}
         families = {name: types.common_family(kinds[name]) for name in kinds}
         # Integers may be row ids, vectors have a length to find, and any column may be empty.
         # The footer's statistics are no shortcut: on a damaged one, PyArrow aborts the process.
@@ -71,36 +99,57 @@ class ParquetReader:
         wanted = [column.name for column in (*request.stored_numbers, *request.stored_kept)]
         checked = None
         for footer in self._footers:
-            if self.format != "delta" and footer.schema is not checked:
-                names = Names(unique_names(footer.schema.names), footer.file.name)
-                names.require_all(wanted, _LACKING)
-                checked = footer.schema
+            if (layout := (id(footer.schema), footer.declared)) != checked:
+                # A Delta table's older files lack the columns that were added to it.
+                own = footer.declared.names if footer.declared else _names(footer.schema, None)
+                Names(own, footer.file.name).require_all(wanted, _LACKING)
+                checked = layout
             start = first_row = rows = 0
             for group, count in enumerate(footer.group_rows):
                 if rows and rows + count > rows_each:
-                    yield ParquetPart(footer.file, range(start, group), first_row, rows)
+                    yield self._part(footer, range(start, group), first_row, rows)
                     start, first_row, rows = group, first_row + rows, 0
                 rows += count
             if rows:
-                yield ParquetPart(
-                    footer.file, range(start, len(footer.group_rows)), first_row, rows
-                )
+                yield self._part(footer, range(start, len(footer.group_rows)), first_row, rows)
 
-    def _schemas(self) -> list[pa.Schema]:
-        return list({id(footer.schema): footer.schema for footer in self._footers}.values())
+    def _part(self, footer: _Footer, groups: range, first_row: int, rows: int) -> "ParquetPart":
+        start, stop = np.searchsorted(footer.deleted, [first_row, first_row + rows])
+        live = None
+        if stop > start:
+            live = np.ones(rows, bool)
+            live[footer.deleted[start:stop] - first_row] = False
+        return ParquetPart(
+            footer.file,
+            groups,
+            first_row,
+            rows - int(stop - start),
+            None if live is None else np.packbits(live).tobytes(),
+            rows,
+            footer.declared,
+            self._unit,
+        )
+
+    def _layouts(self) -> list[tuple[pa.Schema, DeltaColumns | None]]:
+        layouts = {(id(f.schema), id(f.declared)): (f.schema, f.declared) for f in self._footers}
+        return list(layouts.values())
 
     def _types_by_name(self) -> dict[str, list[pa.DataType]]:
         kinds: dict[str, list[pa.DataType]] = {}
-        for schema in self._schemas():
-            own, known = unique_names(schema.names), Names(kinds, self._footers[0].file.name)
-            taken = set(own)
-            for name, kind in zip(own, schema.types, strict=True):
+        for schema, declared in self._layouts():
+            own = dict(zip(_names(schema, declared), schema.types, strict=True))
+            if declared:
+                own = {name: own.get(name, pa.null()) for name in declared.names}
+            known = Names(kinds, self._footers[0].file.name)
+            for name, kind in own.items():
                 place = known.find(name)
-                if place is not None and known.names[place] not in taken:
+                if place is not None and known.names[place] not in own:
                     name = known.names[place]
                 if kind not in kinds.setdefault(name, []):
                     kinds[name].append(kind)
-        return kinds
+        return {
+            name: [k for k in found if k != pa.null()] or found for name, found in kinds.items()
+        }
 
     def _first_values(self, families: dict[str, str]) -> dict[str, np.ndarray]:
         """For each column the first numbers, or lengths of vectors, that are not all missing."""
@@ -108,10 +157,8 @@ class ParquetReader:
         for footer in self._footers:
             if len(found) == len(families):
                 break
-            names, kinds = (
-                Names(unique_names(footer.schema.names), footer.file.name),
-                footer.schema.types,
-            )
+            names = Names(_names(footer.schema, footer.declared), footer.file.name)
+            kinds = footer.schema.types
             wanted = [
                 (name, place)
                 for name, family in families.items()
@@ -151,25 +198,39 @@ class ParquetPart:
     groups: range
     first_row: int
     rows: int
+    live: bytes | None
+    """A bit for each of the `stored_rows`, if a Delta table has deleted some."""
+    stored_rows: int
+    declared: DeltaColumns | None
+    int96_unit: Unit
 
     def count(self) -> int:
         return self.rows
 
     def locate(self, row: int) -> str:
+        if (live := self._live_rows()) is not None:
+            row = int(np.flatnonzero(live)[row])
         return f"{self.file.name}, row {self.first_row + row}"
 
     def chunks(self, request: ColumnRequest) -> Iterator[Chunk]:
-        numeric, kept = request.stored_numbers, request.stored_kept
-        with opened(self.file) as parquet:
-            names = Names(unique_names(parquet.schema_arrow.names), self.file.name)
+        numeric, kept, live = request.stored_numbers, request.stored_kept, self._live_rows()
+        with opened(self.file, self.int96_unit) as parquet:
+            names = Names(_names(parquet.schema_arrow, self.declared), self.file.name)
             found = ((column.name, names.find(column.name)) for column in (*numeric, *kept))
             # Only a Delta table gets here without a column: one that was added later.
             places = {name: place for name, place in found if place is not None} or {"": 0}
             size = self._rows_a_chunk(parquet, request)
-            done = 0
+            done = seen = 0
             wanted = list(places.values())
+            if kept:
+                self._check_times([place for place in int96_places(parquet) if place in wanted])
             for arrays in read_columns(parquet, self.groups, wanted, size, request.scratch):
-                rows = len(arrays[0])
+                seen += len(arrays[0])
+                if live is not None:
+                    mask = arrow.from_numpy(live[seen - len(arrays[0]) : seen])
+                    arrays = [array.filter(mask) for array in arrays]
+                if not (rows := len(arrays[0])):
+                    continue
                 read, absent = dict(zip(places, arrays, strict=True)), pa.nulls(rows)
                 numbers = {
                     c.name: self._numbers(c, read.get(c.name, absent), done) for c in numeric
@@ -177,14 +238,28 @@ class ParquetPart:
                 cells = {c.name: self._kept(c, read.get(c.name, absent)) for c in kept}
                 yield request.chunk(self.file, rows, numbers, cells)
                 done += rows
-            if done != self.rows:
-                raise EOFError(f"{done:,} rows where the footer promises {self.rows:,}")
+            if seen != self.stored_rows:
+                raise EOFError(f"{seen:,} rows where the footer promises {self.stored_rows:,}")
+
+    def _live_rows(self) -> np.ndarray | None:
+        if self.live is None:
+            return None
+        return np.unpackbits(np.frombuffer(self.live, np.uint8), count=self.stored_rows).view(bool)
+
+    def _check_times(self, places: Sequence[int]) -> None:
+        runs = exact_units(self.file, self.groups, places) if places else ()
+        if not all(self.int96_unit in units for units in runs):
+            raise InputError(
+                f"The INT96 timestamps of {self.file.name} cannot be kept unchanged: the input "
+                "needs both nanoseconds and far years, or shows late that it needs nanoseconds. "
+                "Leave them out of --keep."
+            )
 
     def _rows_a_chunk(self, parquet: pq.ParquetFile, request: ColumnRequest) -> int:
         row_bytes = request.row_bytes
         if request.kept:
             stored = sum(parquet.metadata.row_group(group).total_byte_size for group in self.groups)
-            row_bytes += max(stored // self.rows, 64 * len(request.kept))
+            row_bytes += max(stored // self.stored_rows, 64 * len(request.kept))
         # Many columns need long chunks, or the work for each column outweighs the decoding.
         least = min(8192, 4 * _CHUNK_BYTES // row_bytes) if len(request.features) > 1 else 1
         return max(1, least, min(_CHUNK_BYTES // row_bytes, 2**16))
@@ -210,19 +285,17 @@ class ParquetPart:
             ) from None
 
 
-def _read_footers(files: Sequence[File]) -> list[_Footer]:
+def _read_footers(listing: FileListing, int96_unit: Unit) -> list[_Footer]:
     def read(file: File) -> _Footer:
-        with opened(file) as parquet:
+        with opened(file, int96_unit) as parquet:
             metadata, schema = parquet.metadata, parquet.schema_arrow
-            groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
+            rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
             shared = schemas.setdefault(schema.serialize().to_pybytes(), schema)
-            return _Footer(file, shared, [group.num_rows for group in groups])
+            delta = listing.delta_files.get(file.url)
+            return _Footer(file, shared, rows, int96_places(parquet), delta)
 
     schemas: dict[bytes, pa.Schema] = {}
-    if all(is_local(file.fs) for file in files):
-        return [read(file) for file in files]
-    with ThreadPoolExecutor(16) as pool:
-        return list(pool.map(read, files))
+    return listing.each(read)
 
 
 def _pandas_index(schema: pa.Schema) -> list[str]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dkmeans.errors import InputError, JobError, is_disk_full
-from dkmeans.io.storage import File, is_local
+from dkmeans.io.storage import File
 
 _COLUMN_BYTES = 3 * 2**20
 """What PyArrow holds for each column that it streams: a page and a dictionary, packed and not."""
@@ -21,13 +21,17 @@ _SLAB_COLUMNS, _MOST_SLABS = 16, 64
 
 
 @contextmanager
-def opened(file: File) -> Iterator[pq.ParquetFile]:
+def opened(file: File, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
     # With a buffer, pages are read as they are needed; without, a column's whole row group is.
-    buffer = 2**16 if is_local(file.fs) else 2**20
+    buffer = 2**16 if file.fs.local else 2**20
     with file.open() as stream:
         try:
             yield pq.ParquetFile(
-                stream, buffer_size=buffer, pre_buffer=False, page_checksum_verification=True
+                stream,
+                buffer_size=buffer,
+                pre_buffer=False,
+                page_checksum_verification=True,
+                coerce_int96_timestamp_unit=int96_unit,
             )
         except UnicodeDecodeError:
             raise EOFError("its metadata is not valid text") from None

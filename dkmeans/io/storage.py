@@ -2,79 +2,47 @@
 
 from __future__ import annotations
 
-import errno
+import hashlib
 import io
 import lzma
 import os
+import posixpath
 import socket
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import datetime
-from typing import Any
 
-import fsspec
 import pyarrow as pa
-from fsspec.implementations.local import LocalFileSystem
 
-from dkmeans.credentials import explain, public_url
-from dkmeans.errors import InputError
+from dkmeans.credentials import explain
+from dkmeans.errors import InputChanged, InputError
+from dkmeans.io.filesystem import Entry, FileSystem
 
-_STAMP_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 _DAMAGE = (pa.ArrowException, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
+_MOST_DIGESTED_BYTES = 256 * 2**20
+"""A file without a stamp is fetched once more to get one, if that is a matter of seconds."""
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
-def connect(url: str, options: Mapping[str, Any] | None) -> tuple[fsspec.AbstractFileSystem, str]:
-    """Return the file system of `url` and the path within it."""
-    if "://" not in url:
-        return LocalFileSystem(), os.path.abspath(os.path.expanduser(url)).replace(os.sep, "/")
-    try:
-        fs, path = fsspec.core.url_to_fs(url, **(options or {}))
-    except (ImportError, ValueError, TypeError) as error:
-        raise InputError(
-            f"Cannot open {public_url(url)}: {explain(error, options or {})}."
-        ) from None
-    return fs, path
+def stamp_of(fs: FileSystem, path: str, entry: Entry) -> str:
+    """Something that changes when the file is written again, or "" if there is none."""
+    for key, value in entry.stamps.items():
+        return f"{key}:{value}"
+    if entry.size > _MOST_DIGESTED_BYTES:
+        return ""
+    return f"sha256:{hashlib.sha256(fs.read(path) or b'').hexdigest()}"
 
 
-def is_local(fs: fsspec.AbstractFileSystem) -> bool:
-    return type(fs) is LocalFileSystem
-
-
-def stamp_of(info: Mapping[str, Any]) -> str:
-    """Whatever the file system offers that changes when a file is written again."""
-    return next(iter(_stamps(info).values()), "")
-
-
-def _stamps(info: Mapping[str, Any]) -> dict[str, str]:
-    """A listing and a look at one file may offer different keys, and spell them differently."""
-    values = {key: info[key] for key in _STAMP_KEYS if info.get(key)}
-    times = {key: v.timestamp() for key, v in values.items() if isinstance(v, datetime)}
-    return {key: f"{key}:" + str(value).strip('"') for key, value in (values | times).items()}
-
-
-@contextmanager
-def reaching(name: str, fs: fsspec.AbstractFileSystem) -> Iterator[None]:
-    """Turn a storage library's failures into InputError, or into OSError if they may pass."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except FileNotFoundError:
-        raise InputError(
-            f"{name} cannot be found from host {socket.gethostname()}. Either it was removed "
-            "during the run, or the workers do not see this path: put the input on storage that "
-            "every worker reaches under the same name."
-        ) from None
-    except Exception as error:
-        cause = explain(error, fs.storage_options)
-        if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
-            raise InputError(
-                f"Access to {name} was refused ({cause}). Check permissions and credentials."
-            ) from None
-        raise OSError(errno.EIO, f"Reading {name} failed: {cause}") from None
+def folder_digest(fs: FileSystem, folder: str) -> str:
+    """Changes with any file below the folder."""
+    files = sorted(
+        (name, entry.size, stamp_of(fs, f"{folder}/{name}", entry))
+        for name, entry in fs.walk(folder)
+        if entry.kind == "file"
+    )
+    return hashlib.sha256(repr(files).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -85,35 +53,48 @@ class File:
     """For messages: as the user would write it, without credentials."""
     size: int
     stamp: str
-    fs: fsspec.AbstractFileSystem = field(repr=False, compare=False)
+    fs: FileSystem = field(repr=False, compare=False)
     path: str = field(repr=False)
     partition: Mapping[str, str | None] = field(default_factory=dict)
     """The keys and values in its folders' names, such as year=2024."""
+    variant: str = ""
+    """A digest of what else decides its rows: a URL's query, Zarr's chunks, Delta's deletions."""
 
     @property
     def url(self) -> str:
-        return self.path if is_local(self.fs) else self.name
+        return self.path if self.fs.local else self.name
 
-    def check_unchanged(self) -> None:
-        with reaching(self.name, self.fs):
-            self.fs.invalidate_cache(self.path)
-            info = self.fs.info(self.path)
-            if info.get("islink") and is_local(self.fs):
-                info = self.fs.info(os.path.realpath(self.path))
-        stamp = _stamps(info).get(self.stamp.partition(":")[0], self.stamp)
-        if (info["size"], stamp) != (self.size, self.stamp):
-            raise InputError(
+    @property
+    def is_zarr(self) -> bool:
+        return posixpath.basename(self.path) in ZARR_MARKERS
+
+    def check_unchanged(self, *, thoroughly: bool = False) -> None:
+        """`thoroughly` looks at the chunks of a Zarr array too."""
+        if (entry := self.fs.info(self.path)) is None:
+            raise self._vanished()
+        key, _, value = self.stamp.partition(":")
+        same = (entry.size, entry.stamps.get(key, value)) == (self.size, value)
+        if same and thoroughly and self.is_zarr:
+            same = folder_digest(self.fs, posixpath.dirname(self.path)) == self.variant
+        if not same:
+            raise InputChanged(
                 f"{self.name} changed during the run. Run again once nothing is writing to it."
             )
+
+    def _vanished(self) -> InputError:
+        return InputChanged(
+            f"{self.name} cannot be found from host {socket.gethostname()}. Either it was removed "
+            "during the run, or the workers do not see this path: put the input on storage that "
+            "every worker reaches under the same name."
+        )
 
     @contextmanager
     def open(self) -> Iterator[pa.NativeFile]:
         """Open for reading. Inside the block, a decoder's complaint becomes an InputError."""
-        with reaching(self.name, self.fs):
-            if is_local(self.fs):
-                stream = pa.OSFile(os.fsencode(self.path))
-            else:
-                stream = pa.PythonFile(_RemoteStream(self), mode="r")
+        if self.fs.local:
+            stream = self.fs.attempt("read", self.path, self._open_on_disk)
+        else:
+            stream = pa.PythonFile(_RemoteStream(self), mode="r")
         try:
             with stream:
                 yield stream
@@ -126,6 +107,12 @@ class File:
                 f"{self.name} is truncated or corrupt ({explain(error, {})}). "
                 "Write or copy the file again."
             ) from None
+
+    def _open_on_disk(self) -> pa.NativeFile:
+        try:
+            return pa.OSFile(os.fsencode(self.path))
+        except FileNotFoundError:
+            raise self._vanished() from None
 
     def head(self, size: int) -> bytes:
         with self.open() as stream:
@@ -168,11 +155,14 @@ class _RemoteStream(io.RawIOBase):
 
     def _fetch(self, start: int, stop: int) -> None:
         file = self._file
-        with reaching(file.name, file.fs):
-            data = file.fs.cat_file(file.path, start=start, end=stop)
-        if len(data) == file.size:  # A plain web server ignores the range.
-            start = 0
-        elif len(data) != stop - start:
-            file.check_unchanged()
-            raise OSError(errno.EIO, f"Reading {file.name} failed: the reply was cut short")
-        self._held, self._held_from = data, start
+
+        def fetch() -> bytes:
+            data = file.fs.read(file.path, start, stop)
+            if data is None or len(data) not in (stop - start, file.size):
+                file.check_unchanged()
+                raise OSError("the reply was cut short")
+            return data
+
+        data = file.fs.attempt("read", file.path, fetch)
+        # A plain web server ignores the range.
+        self._held, self._held_from = data, 0 if len(data) == file.size else start

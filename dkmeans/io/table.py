@@ -34,6 +34,7 @@ class FileVersion(NamedTuple):
     url: str
     size: int
     stamp: str
+    variant: str
 
 
 def open_table(
@@ -84,7 +85,7 @@ class Table:
         self._pieces = plan_pieces(reader, self._request)
         names = choice.names if expect is None else expect
         self.columns = names if isinstance(names, Numbered) else list(names)
-        self.files = [FileVersion(file.url, file.size, file.stamp) for file in listing.files]
+        self.files = [FileVersion(f.url, f.size, f.stamp, f.variant) for f in listing.files]
         self.source = Source(
             columns=names if isinstance(names, Numbered) else tuple(names),
             named=reader.named if expect is None else expect_named,
@@ -126,8 +127,7 @@ class Table:
         return Table(self._listing, self._reader, self._settings, expect, expect_named, scratch)
 
     def check_unchanged(self) -> None:
-        for file in self._listing.files:
-            file.check_unchanged()
+        self._listing.each(lambda file: file.check_unchanged(thoroughly=True))
 
     def describe(self) -> dict[str, Any]:
         """How the input is read, as plain JSON values."""
@@ -192,6 +192,6 @@ def _partition_columns(listing: FileListing, reader: FormatReader) -> list[Colum
         values = {v for file in listing.files if (v := file.partition.get(key)) is not None}
         whole = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) for value in values)
         numeric = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", value) for value in values)
-        kind = pa.int64() if whole and values else pa.string()
+        kind = listing.partition_types.get(key, pa.int64() if whole and values else pa.string())
         columns.append(Column(key, "partition key", usable=numeric, stored=kind))
     return columns

@@ -27,9 +27,8 @@ def save_labels(
     settings = OutputSettings.checked({"labels_format": labels_format}, {"labels_format": "format"})
     with claim(place, overwrite=overwrite) as folder:
         folder.check_writable(inputs)
-        sink = StagedLabels(
-            folder.staging / "labels", settings.labels_format, folder.open_staging()
-        )
+        sink = StagedLabels(folder.staging, settings.labels_format, folder.open_staging())
         summary = predict(model, source, runtime, write_labels=sink).plain()
         job = Identity("save_labels", files=[], settings={}, model=digest_of(model))
-        folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"})
+        parts = sink.files(summary["n_rows"] + summary["n_skipped"])
+        folder.publish(job, {"summary.json": json.dumps(summary, indent=1) + "\n"}, parts)

@@ -1,63 +1,79 @@
-"""The checkpoint file: when it is written, and when a job may continue from it."""
+"""The checkpoint file: when it is written, and when a job may continue from it.
+
+It is JSON. Large arrays follow it as raw bytes, after a zero byte.
+"""
 
 from __future__ import annotations
 
+import hashlib
 import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, Protocol, TypeVar
 
 from dkmeans import signals
-from dkmeans.errors import InputError, JobError
+from dkmeans.errors import AccessError, InputChanged, InputError, JobError
 from dkmeans.events import Notice, emit
+from dkmeans.io.filesystem import Content
 from dkmeans.io.location import Location
-from dkmeans.output.identity import Identity, digest
-
-if TYPE_CHECKING:
-    from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.output.identity import Identity
 
 FORMAT = "dkmeans-checkpoint"
 FORMAT_VERSION = 2
 _AFRESH = "Run without --resume to start afresh."
+_MOST_VALUES_AS_TEXT = 2**16
+"""JSON takes about a microsecond a value, so this keeps a save under a tenth of a second."""
+
+T = TypeVar("T")
+
+
+class Resumable(Protocol):
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values and arrays. An array may come back as a list."""
 
 
 class CheckpointFile:
-    """Holds the newest checkpoint of a fit and saves it at most once `every` seconds."""
+    """Holds the newest checkpoint of a job and saves it at most once `every` seconds."""
 
     def __init__(self, place: Location, identity: Identity, every: float) -> None:
         self._place = place
-        self._identity = replace(identity, contents={})
+        # A fit has written nothing yet, so it is free to shape its output differently.
+        self._identity = (
+            replace(identity, contents={}) if identity.command != "predict" else identity
+        )
         self._every = every
-        self._unsaved: Checkpoint | None = None
+        self._unsaved: Resumable | None = None
         self._due = 0.0
         self._resumed = self._saved = False
 
-    def load(self) -> Checkpoint | None:
+    def load(self, restore: Callable[[dict[str, Any]], T]) -> T | None:
         """Return the saved checkpoint, if there is one. It must belong to this very job."""
-        from dkmeans.fit.checkpoint import Checkpoint
-
-        text = self._place.read()
-        if text is None:
+        data = self._place.read_bytes()
+        if data is None:
             return None
         try:
-            document = json.loads(text)
+            end = data.find(0) if b"\0" in data else len(data)
+            document, raw = json.loads(data[:end]), memoryview(data)[end + 1 :]
             if document["format_version"] > FORMAT_VERSION:
                 raise InputError(
                     f"The checkpoint {self._place} is from a newer dkmeans. Upgrade, or run "
                     "without --resume to start afresh."
                 )
-            if digest(json.dumps(document["state"])) != document["sha256"]:
+            text = json.dumps(document["state"])
+            if _digest([text.encode(), raw]) != document["sha256"]:
                 raise ValueError("wrong checksum")
-            difference = self._identity.difference_from(Identity(**document["job"]))
-            checkpoint = Checkpoint.from_dict(document["state"])
+            if difference := self._identity.difference_from(Identity(**document["job"])):
+                raise InputError(f"Cannot resume from {self._place}: {difference}. {_AFRESH}")
+            if doubt := self._identity.doubt():
+                emit(Notice(f"Starting afresh: {doubt}.", "warning"))
+                return None
+            checkpoint = restore(json.loads(text, object_hook=lambda found: _array(found, raw)))
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, RecursionError):
             raise InputError(f"The checkpoint {self._place} is damaged. {_AFRESH}") from None
-        if difference:
-            raise InputError(f"Cannot resume from {self._place}: {difference}. {_AFRESH}")
         self._resumed = True
         emit(Notice(f"Resuming from the checkpoint {self._place}."))
         return checkpoint
@@ -72,17 +88,17 @@ class CheckpointFile:
             )
 
     @contextmanager
-    def recording(self) -> Iterator[Callable[[Checkpoint], None]]:
-        """Yield the fit's callback. If the block fails, the newest checkpoint is saved."""
+    def recording(self) -> Iterator[Callable[[Resumable], None]]:
+        """Yield the job's callback. If the block fails, the newest checkpoint is saved."""
         try:
             with signals.first_on_signal(self._save):
                 yield self._offer
-        except InputError:
-            # The input or the command has to change, and then this state would only be refused.
-            if self._saved and not self._resumed:
-                self.remove()
-            raise
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, InputError) and not isinstance(error, AccessError):
+                # The input or the command has to change, and then this state would be refused.
+                if isinstance(error, InputChanged) or (self._saved and not self._resumed):
+                    self.remove()
+                raise
             with suppress(InputError, JobError):
                 self._save()
             if self._saved or self._resumed:
@@ -90,9 +106,11 @@ class CheckpointFile:
             raise
 
     def remove(self) -> None:
-        self._place.remove()
+        """One that stays does no harm, so this never fails a job."""
+        with suppress(InputError, JobError):
+            self._place.remove()
 
-    def _offer(self, checkpoint: Checkpoint) -> None:
+    def _offer(self, checkpoint: Resumable) -> None:
         self._unsaved = checkpoint
         started = time.monotonic()
         if started < self._due:
@@ -111,13 +129,38 @@ class CheckpointFile:
     def _save(self) -> None:
         if self._unsaved is None:
             return
-        state = self._unsaved.to_dict()
-        document = {
+        raw: list[memoryview] = []
+        state = json.dumps(self._unsaved.to_dict(), default=lambda array: _plain(array, raw))
+        header = {
             "format": FORMAT,
-            "format_version": self._identity.format_version,
+            "format_version": FORMAT_VERSION if raw else self._identity.format_version,
             "job": vars(self._identity),
-            "sha256": digest(json.dumps(state)),
-            "state": state,
+            "sha256": _digest([state.encode(), *raw]),
         }
-        self._place.write(json.dumps(document), durable=True)
+        text = f'{json.dumps(header)[:-1]}, "state": {state}}}'
+        self._place.write([text.encode(), *([b"\0", *raw] if raw else [])], durable=True)
         self._unsaved, self._saved = None, True
+
+
+def _digest(content: Content) -> str:
+    digest = hashlib.sha256()
+    for buffer in content:
+        digest.update(buffer)
+    return digest.hexdigest()
+
+
+def _plain(array: Any, raw: list[memoryview]) -> Any:
+    if array.size <= _MOST_VALUES_AS_TEXT:
+        return array.tolist()
+    offset = sum(map(len, raw))
+    raw.append(memoryview(array.ravel()).cast("B"))
+    return {"raw_offset": offset, "dtype": array.dtype.str, "shape": array.shape}
+
+
+def _array(fields: dict[str, Any], raw: memoryview) -> Any:
+    import numpy as np
+
+    if "raw_offset" not in fields:
+        return fields
+    count = int(np.prod(fields["shape"]))
+    return np.frombuffer(raw, fields["dtype"], count, fields["raw_offset"]).reshape(fields["shape"])

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import json
 import os
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from dkmeans import signals
 from dkmeans.errors import InputError, JobError
+from dkmeans.io.filesystem import Content, Disk
 from dkmeans.io.location import Location
 from dkmeans.output import locks
 from dkmeans.output.identity import Identity
@@ -25,7 +25,6 @@ FORMAT = "dkmeans-output"
 FORMAT_VERSION = 2
 
 _WORK = "_dkmeans"
-_LABELS_PART = re.compile(r"labels/part-(\d+)\.(parquet|csv)")
 # What file browsers leave behind is nobody's data.
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
@@ -40,8 +39,9 @@ class Marker:
     @classmethod
     def read(cls, file: Location) -> Marker | None:
         """Return None for anything else of that name, such as Spark's empty marker."""
+        text = file.read()
         with suppress(ValueError, KeyError, TypeError):
-            document = json.loads(file.read() or "")
+            document = json.loads(text or "")
             if document["format"] == FORMAT and document["format_version"] <= FORMAT_VERSION:
                 return cls(Identity(**document["job"]), dict(document["files"]))
         return None
@@ -80,6 +80,15 @@ class OutputFolder(ABC):
         self.checkpoint = work / "checkpoint.json"
         # A name of its own, because the workers of a killed job may still be writing to theirs.
         self.staging = work / f"staged-{os.urandom(6).hex()}"
+        self._unconfirmed = work / "publishing"
+
+    def was_left_unconfirmed(self) -> bool:
+        """Whether the last job failed as it published, so that its result may be here."""
+        return self._unconfirmed.exists()
+
+    def confirm(self) -> None:
+        with suppress(InputError, JobError):
+            self._unconfirmed.remove()
 
     def finished_job(self) -> Identity | None:
         """Return the job whose whole result is in the folder."""
@@ -101,12 +110,11 @@ class OutputFolder(ABC):
             )
         marker = Marker.read(self.place / MARKER) if files else None
         ours = {MARKER, *marker.files} if marker else set()
-        for name in sorted(files):
-            if name not in ours and name.rpartition("/")[2] not in _LITTER:
-                raise InputError(
-                    f"{self.place} holds {name}, which dkmeans did not write, so --overwrite "
-                    "will not replace it. Choose another folder, or remove it yourself."
-                )
+        if name := _first_foreign(files, ours):
+            raise InputError(
+                f"{self.place} holds {name}, which dkmeans did not write, so --overwrite "
+                "will not replace it. Choose another folder, or remove it yourself."
+            )
 
     def open_staging(self) -> Location:
         """Create the staging folder, and return a file by which workers can tell they see it."""
@@ -114,29 +122,29 @@ class OutputFolder(ABC):
         sign.write("")
         return sign
 
-    def publish(self, job: Identity, texts: dict[str, str]) -> None:
-        """Add `texts`, by file name, to the staged labels, and make that the result."""
-        for name, text in texts.items():
-            (self.staging / name).write(text)
-        files = self.staging.files()
+    def publish(
+        self, job: Identity, contents: Mapping[str, str | Content], staged: Mapping[str, int]
+    ) -> None:
+        """Make the result of `contents`, by file name, and of the `staged` files of these sizes."""
+        files = {name: (self.staging / name).write(content) for name, content in contents.items()}
+        files = dict(sorted((files | dict(staged)).items()))
+        found = self.staging.files()
+        _require_whole(self.staging, files, found)
         # The rest is what killed workers left half written.
-        whole = {
-            name: size
-            for name, size in sorted(files.items())
-            if name in texts or _LABELS_PART.fullmatch(name)
-        }
-        for name in files.keys() - whole.keys():
-            (self.staging / name).remove()
+        self.staging.for_each(found.keys() - files, lambda name: (self.staging / name).remove())
         self.lock.verify()
         self.check_writable(may_be_empty=True)
         with signals.uninterrupted():
-            Marker(job, whole).write(self.staging / MARKER)
-            self._put_in_place(self.staging)
+            self._unconfirmed.write("")
+            marker = Marker(job, files)
+            marker.write(self.staging / MARKER)
+            self._put_in_place(self.staging, marker)
+            self.confirm()
 
     def tidy(self) -> None:
         """Mend a publication that was cut short, then drop every unpublished file."""
-        leftovers = {name.partition("/")[0] for name in self._work_names()}
-        staged = sorted(name for name in leftovers if name.startswith("staged-"))
+        leftovers = self.work.names()
+        staged = [name for name in leftovers if name.startswith("staged-")]
         self._recover([self.work / name for name in staged])
         for name in staged:
             (self.work / name).remove_folder()
@@ -151,10 +159,7 @@ class OutputFolder(ABC):
     def _files(self) -> dict[str, int]: ...
 
     @abstractmethod
-    def _work_names(self) -> Iterable[str]: ...
-
-    @abstractmethod
-    def _put_in_place(self, staging: Location) -> None: ...
+    def _put_in_place(self, staging: Location, marker: Marker) -> None: ...
 
     @abstractmethod
     def _recover(self, stagings: list[Location]) -> None: ...
@@ -174,34 +179,30 @@ class _OnDisk(OutputFolder):
         self._replaced = self.work / "replaced"
 
     def _exists(self) -> bool:
-        return os.path.exists(self.place.url)
+        return self.place.exists()
 
     def _files(self) -> dict[str, int]:
         # Without a marker it is somebody's folder, perhaps a whole home, and a glance will do.
         return self.place.files(None if (self.place / MARKER).is_file() else 1000)
 
-    def _work_names(self) -> Iterable[str]:
-        return os.listdir(self.work.url)
-
-    def _put_in_place(self, staging: Location) -> None:
-        with self.place.explaining("write"):
-            if self._exists():
-                os.rename(self.place.url, self._replaced.url)
-            os.rename(staging.url, self.place.url)
-        self._drop_replaced()
+    def _put_in_place(self, staging: Location, marker: Marker) -> None:
+        names = {MARKER, *marker.files}
+        folders = {name[:end] for name in names for end, c in enumerate(name) if c == "/"}
+        Disk().flush(f"{staging.path}/{name}" for name in ("", *names, *folders))
+        if self._exists():
+            self.place.move_to(self._replaced)
+        staging.move_to(self.place)
 
     def _recover(self, stagings: list[Location]) -> None:
-        if os.path.exists(self._replaced.url) and not self._exists():
-            with self.place.explaining("restore"):
-                os.rename(self._replaced.url, self.place.url)
-        self._drop_replaced()
-
-    def _drop_replaced(self) -> None:
+        if not self._replaced.exists():
+            return
+        if not self._exists():
+            self._replaced.move_to(self.place)
+            return
         # Renamed first, so that a half-deleted result is never taken for one to restore.
         doomed = self.work / f"staged-{os.urandom(6).hex()}"
-        with suppress(FileNotFoundError):
-            os.rename(self._replaced.url, doomed.url)
-            doomed.remove_folder()
+        self._replaced.move_to(doomed)
+        doomed.remove_folder()
 
 
 class _OnStore(OutputFolder):
@@ -218,26 +219,48 @@ class _OnStore(OutputFolder):
         files = self.place.files()
         return {name: size for name, size in files.items() if not name.startswith(f"{_WORK}/")}
 
-    def _work_names(self) -> Iterable[str]:
-        return self.work.files()
-
-    def _put_in_place(self, staging: Location) -> None:
+    def _put_in_place(self, staging: Location, marker: Marker) -> None:
         """Every step can be repeated, so that the next job can finish what this one began."""
         if (self.place / MARKER).is_file():
             (self.place / MARKER).move_to(self._replaced_marker)
-        new, old = Marker.read(staging / MARKER), Marker.read(self._replaced_marker)
-        if new is None:
-            raise JobError(f"The staged result in {staging} has vanished. Run the job again.")
-        stale = (old.files.keys() - new.files.keys()) & self._files().keys() if old else set()
-        self.place.for_each(stale, lambda name: (self.place / name).remove())
-        waiting = new.files.keys() & staging.files().keys()
+        old = Marker.read(self._replaced_marker)
+        self._remove(old.files.keys() - marker.files if old else ())
+        waiting = marker.files.keys() & staging.files()
         self.place.for_each(waiting, lambda name: (staging / name).move_to(self.place / name))
+        found = self._files()
+        try:
+            _require_whole(self.place, marker.files, found)
+            if stray := _first_foreign(found, marker.files):
+                raise JobError(f"{stray} appeared in {self.place} during publication. Remove it.")
+        except JobError:  # It can never be finished, and must not stand in the next job's way.
+            self._remove(marker.files)
+            (staging / MARKER).remove()
+            raise
         (staging / MARKER).move_to(self.place / MARKER)
-        self._replaced_marker.remove()
+
+    def _remove(self, names: Iterable[str]) -> None:
+        self.place.for_each(names, lambda name: (self.place / name).remove())
 
     def _recover(self, stagings: list[Location]) -> None:
         for staging in stagings:
-            if (staging / MARKER).is_file() and not (self.place / MARKER).is_file():
-                self._put_in_place(staging)
+            if (marker := Marker.read(staging / MARKER)) is None:
+                continue
+            if (self.place / MARKER).is_file():
+                # First, or a half-deleted staging folder might be published one day.
+                (staging / MARKER).remove()
+            else:
+                self._put_in_place(staging, marker)
         if self._replaced_marker.is_file():
             self._replaced_marker.remove()
+
+
+def _require_whole(folder: Location, expected: Mapping[str, int], found: Mapping[str, int]) -> None:
+    for name, size in expected.items():
+        if found.get(name) != size:
+            state = f"has {found[name]:,} bytes, not {size:,}" if name in found else "is missing"
+            raise JobError(f"{folder}/{name} {state}. Nothing was published. Run the job again.")
+
+
+def _first_foreign(found: Iterable[str], ours: Container[str]) -> str | None:
+    others = (name for name in found if name not in ours)
+    return min((name for name in others if name.rpartition("/")[2] not in _LITTER), default=None)

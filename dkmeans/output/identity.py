@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +21,7 @@ class Identity:
 
     command: str
     files: list[list[Any]]
-    """URL, size and modification stamp of each input file, in row order."""
+    """URL, size and modification stamp of each input file in row order, then any variant."""
     settings: dict[str, Any]
     model: str | None = None
     """A digest of the model or starting centers that the job was given."""
@@ -46,15 +47,26 @@ class Identity:
         return self._input_difference(earlier)
 
     def _input_difference(self, earlier: Identity) -> str | None:
-        now, then = ({url: rest for url, *rest in side.files} for side in (self, earlier))
-        for url in now | then:
-            if url not in then:
-                return f"the input has a new file, {url}"
-            if url not in now:
-                return f"the input no longer has {url}"
-            if now[url] != then[url]:
-                return f"the input file {url} changed"
-        return None if self.files == earlier.files else "the input files are in another order"
+        now, then = self.files, earlier.files
+        if all(len(file) == 3 for file in then):
+            # The first release knew no variants, and took an Azure container for a user.
+            plain = [[re.sub(r"://[^/@]*@", "://", url), *rest[:2]] for url, *rest in now]
+            now = plain if sorted(plain) == sorted(then) else now
+        urls, earlier_urls = {url for url, *_ in now}, {url for url, *_ in then}
+        if added := urls - earlier_urls:
+            return f"the input has a new file, {min(added)}"
+        if gone := earlier_urls - urls:
+            return f"the input no longer has {min(gone)}"
+        if changed := set(map(tuple, now)) ^ set(map(tuple, then)):
+            return f"the input file {min(changed)[0]} changed"
+        return None if now == then else "the input files are in another order"
+
+    def doubt(self) -> str | None:
+        """Say why a change of the input would go unseen, if it would."""
+        for url, _, stamp, *_ in self.files:
+            if not stamp:
+                return f"dkmeans cannot tell whether {url} changed, as it has no ETag or date"
+        return None
 
 
 def _spelled(settings: dict[str, Any], name: str) -> str:

@@ -16,6 +16,9 @@ from dkmeans.io.location import Location
 RENEW_SECONDS = 3.0
 EXPIRE_SECONDS = 20.0
 
+_released: set[str] = set()
+"""The leases that this process gave up, though the store may not have heard."""
+
 
 class Lock(Protocol):
     def verify(self) -> None:
@@ -25,7 +28,7 @@ class Lock(Protocol):
 
 
 def acquire(work: Location, output: Location) -> Lock:
-    """Lock the folder `work` on behalf of `output`, or raise InputError if a live job has it."""
+    """Lock the folder `work` on behalf of `output`, or raise JobError if a live job has it."""
     if work.local:
         with output.explaining("write"):
             try:
@@ -39,8 +42,8 @@ def acquire(work: Location, output: Location) -> Lock:
     return _Lease(work / "lease", output)
 
 
-def _busy(output: Location) -> InputError:
-    return InputError(f"Another job is writing {output}. Wait for it, or choose another folder.")
+def _busy(output: Location) -> JobError:
+    return JobError(f"Another job is writing {output}. Wait for it, or choose another folder.")
 
 
 class _FileLock:
@@ -98,14 +101,18 @@ class _Lease:
             raise _busy(output)
         self._number = 0 if newest is None else newest + 1
         self._file = folder / str(self._number)
-        if not self._file.create(json.dumps(self._holder)):
-            raise _busy(output)
+        try:
+            if not self._file.create(json.dumps(self._holder)):
+                raise _busy(output)
+        except BaseException:
+            _released.add(str(self._holder["id"]))
+            raise
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="dkmeans-lease", daemon=True)
         self._renewer.start()
 
     def _newest(self) -> int | None:
-        return max((int(name) for name in self._folder.files() if name.isdigit()), default=None)
+        return max((int(name) for name in self._folder.names() if name.isdigit()), default=None)
 
     def _is_alive(self, file: Location) -> bool:
         import psutil
@@ -113,6 +120,8 @@ class _Lease:
         first = file.read()
         with suppress(ValueError, KeyError, TypeError):
             holder = json.loads(first or "")
+            if holder["id"] in _released:
+                return False
             if holder["host"] == self._holder["host"] and not psutil.pid_exists(holder["pid"]):
                 return False
         emit(Notice(f"{self._output} is locked. Checking whether that job is still running."))
@@ -145,5 +154,6 @@ class _Lease:
     def release(self) -> None:
         self._released.set()
         self._renewer.join()
+        _released.add(str(self._holder["id"]))
         if self._is_mine():
             self._folder.remove_folder()

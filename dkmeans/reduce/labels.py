@@ -9,9 +9,10 @@ import numpy as np
 from dkmeans.metrics import Metric
 from dkmeans.scan import LabeledBlock, Reduction
 
-LabelSink = Callable[[int, int, np.ndarray, np.ndarray, Any], None]
+LabelSink = Callable[..., Any]
 """Takes (part, first row, clusters, distances, kept columns) on a worker, perhaps twice.
-A skipped row has cluster -1 and distance NaN."""
+A skipped row has cluster -1 and distance NaN. A sink that returns receipts has a method `confirm`,
+which gets them all in this process once the pass is over."""
 
 
 def _unless_skipped(block: LabeledBlock, values: np.ndarray, blank: float) -> np.ndarray:
@@ -30,14 +31,17 @@ class Labels(Reduction[np.ndarray]):
 
 
 @dataclass(frozen=True)
-class WriteLabels(Reduction[int]):
-    """Gives the number of rows written."""
-
+class WriteLabels(Reduction[None]):
     sink: LabelSink
     metric: Metric
 
-    def chunk(self, block: LabeledBlock) -> int:
+    def chunk(self, block: LabeledBlock) -> list[Any]:
         labels = _unless_skipped(block, block.labels, -1)
         distances = _unless_skipped(block, self.metric.distances(block.costs), np.nan)
-        self.sink(block.place.number, block.place.first_row, labels, distances, block.rows.kept)
-        return len(labels)
+        place = block.place
+        receipt = self.sink(place.number, place.first_row, labels, distances, block.rows.kept)
+        return [] if receipt is None else [receipt]
+
+    def finish(self, total: list[Any]) -> None:
+        if total:
+            self.sink.confirm(total)  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ from dkmeans.cli.config import read_config
 from dkmeans.cli.invocation import CONFIG_KEYS
 from dkmeans.credentials import redact
 from dkmeans.errors import InputError
-from dkmeans.io.location import options_for
+from dkmeans.io.filesystem import options_for
 
 
 @pytest.fixture

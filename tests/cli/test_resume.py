@@ -146,7 +146,7 @@ def test_an_input_that_changes_during_the_run_is_an_error_and_the_old_result_sta
     dkmeans(*command)
     before = contents_of(tmp_path / "out")
     with at_first_iteration(lambda: write_csv(rows, three_groups(120))):
-        assert "changed during the run" in dkmeans(*command).refusal()
+        assert "changed during the run" in dkmeans(*command).refusal(1)
     assert contents_of(tmp_path / "out") == before
     assert names_in(tmp_path) == ["out", "rows.csv"]
 
@@ -161,9 +161,9 @@ def test_two_jobs_aimed_at_one_folder_do_not_mix(reference, rows):
     with Job(*reference.command, "-o", "out") as first:
         first.reach("read")
         with first.held():
-            assert (
-                "Another job" in dkmeans("fit", rows, "-k", 3, "-o", "out", "--overwrite").refusal()
-            )
+            assert "Another job" in dkmeans(
+                "fit", rows, "-k", 3, "-o", "out", "--overwrite"
+            ).refusal(1)
         assert first.finish() == 0
     assert result_bits("out") == reference.bits
 

@@ -72,6 +72,6 @@ def test_a_failed_part_leaves_nothing_behind(tmp_path, monkeypatch):
         raise OSError(errno.EIO, "hiccup")
 
     monkeypatch.setattr(os, "replace", fail)
-    with pytest.raises(OSError, match="hiccup"):
+    with pytest.raises(JobError, match="hiccup"):
         LabelWriter(str(tmp_path), "parquet")(0, 0, CLUSTERS, DISTANCES, None)
     assert not os.listdir(tmp_path)

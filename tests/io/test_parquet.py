@@ -188,3 +188,24 @@ def test_a_long_and_wide_row_group_is_spooled_in_the_scratch_folder(verb, tmp_pa
     with mock.patch("tempfile.TemporaryFile", wraps=tempfile.TemporaryFile) as spool:
         assert dkmeans(verb, *arguments, "--workers", 0, "--scratch", scratch).status == 0
     assert {call.kwargs["dir"] for call in spool.call_args_list} == {str(scratch)}
+
+
+@pytest.mark.parametrize(
+    "time",
+    ["9999-12-31T23:59:59.999999", "1582-10-15T00:00:00.000000", "2020-01-01T00:00:00.123456789"],
+)
+def test_an_int96_timestamp_is_kept_unchanged(time, tmp_path):
+    times = pa.array(np.array([time, "NaT"], "datetime64"))
+    table, options = pa.table({"x": [1, 2], "t": times}), {"use_deprecated_int96_timestamps": True}
+    for store_schema in False, True:
+        pq.write_table(table, tmp_path / "t.parquet", store_schema=store_schema, **options)
+        [batch] = batches(opened(tmp_path / "t.parquet", keep=("t",)))
+        assert batch.kept["t"].combine_chunks() == times
+
+
+def test_int96_timestamps_that_no_unit_holds_are_refused(tmp_path):
+    for name, time in enumerate(["9999-12-31T00:00:00", "2020-01-01T00:00:00.123456789"]):
+        table = pa.table({"x": [1], "t": np.array([time], "datetime64")})
+        pq.write_table(table, tmp_path / f"{name}.parquet", use_deprecated_int96_timestamps=True)
+    with pytest.raises(InputError, match="cannot be kept unchanged"):
+        batches(opened(tmp_path, keep=("t",)))

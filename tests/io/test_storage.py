@@ -1,13 +1,17 @@
+import glob
 import os
 import pickle
+from importlib import import_module
+from pathlib import Path
 
 import fsspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from dkmeans.errors import InputError
+from dkmeans.errors import InputError, JobError
 from tests.io.reading import notices, opened, rows, written
 
 
@@ -37,6 +41,52 @@ def test_an_input_that_is_not_a_file_is_refused(name, message, tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(InputError, match=message):
         opened(tmp_path / name)
+
+
+def test_a_glob_that_matches_nothing_is_named_though_other_inputs_have_files(tmp_path):
+    with pytest.raises(InputError, match=r"No file matches .*\*\.tsv"):
+        opened(written(tmp_path, "x\n1\n"), tmp_path / "*.tsv")
+
+
+@pytest.mark.parametrize(
+    "pattern", ["*", "*/*.csv", "**/*.csv", "**", "a/**/[12].csv", "?/b/*", "*/*/", "**/b/*"]
+)
+def test_a_glob_finds_what_pythons_does(pattern, tmp_path):
+    names = ["0.csv", "a/1.csv", "a/b/2.csv", "a/b/b/3.csv", "c/4.csv", "c/b/5.csv"]
+    paths = [written(tmp_path, f"x\n{number}\n", name) for number, name in enumerate(names)]
+    found = [Path(match) for match in glob.glob(f"{tmp_path}/{pattern}", recursive=True)]
+    expected = [[n] for n, path in enumerate(paths) if any(map(path.is_relative_to, found))]
+    assert sorted(rows(opened(f"{tmp_path}/{pattern}"))) == expected
+
+
+def test_each_protocol_gets_its_own_options_and_each_container_is_a_place_of_its_own(monkeypatch):
+    class Guarded(MemoryFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path):
+            return "/" + path.rpartition("://")[2].strip("/")
+
+        def cat_file(self, path, start=None, end=None):
+            assert self.storage_options == {"word": path.split("@")[-1].strip("/").split("/")[0]}
+            return super().cat_file(path, start, end)
+
+    monkeypatch.setattr(Guarded, "store", {})
+    urls = ["abfs://a@account/t.csv", "abfs://b@account/t.csv", "gs://bucket/t.csv"]
+    for number, url in enumerate(urls):
+        monkeypatch.setitem(import_module("fsspec.registry")._registry, url.split(":")[0], Guarded)
+        Guarded().pipe_file(url, b"x\n%d\n" % number)
+    options = {"abfs": {"word": "account"}, "gs": {"word": "bucket"}}
+    assert rows(opened(*urls, storage_options=options)) == [[0], [1], [2]]
+
+
+def test_a_changed_chunk_of_an_array_in_a_zarr_group_is_seen(tmp_path):
+    group = pytest.importorskip("zarr").create_group(tmp_path / "g.zarr")
+    array = group.create_array("a", data=np.ones((4, 2)), chunks=(2, 2))
+    before = opened(tmp_path / "g.zarr")
+    assert opened(tmp_path / "g.zarr").files == before.files
+    array[3] = 5
+    assert opened(tmp_path / "g.zarr").files != before.files
+    with pytest.raises(InputError, match="changed during the run"):
+        before.check_unchanged()
 
 
 def test_a_folder_of_two_formats_is_refused(tmp_path):
@@ -78,7 +128,7 @@ class Flaky(MemoryFileSystem):
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
 @pytest.mark.parametrize(
     ("failure", "raised"),
-    [(OSError, OSError), (RuntimeError, OSError), (PermissionError, InputError)],
+    [(OSError, JobError), (RuntimeError, JobError), (PermissionError, InputError)],
 )
 def test_a_stores_failure_is_sorted_and_shows_no_credentials(name, failure, raised, monkeypatch):
     fsspec.register_implementation("flaky", Flaky, clobber=True)

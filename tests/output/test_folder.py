@@ -8,10 +8,12 @@ import fsspec
 import pytest
 
 from dkmeans.errors import InputError, JobError
+from dkmeans.io.labels import WrittenPart
 from dkmeans.io.location import Location
 from dkmeans.output import locks
 from dkmeans.output.folder import claim
 from dkmeans.output.identity import Identity
+from dkmeans.output.staged_labels import StagedLabels
 from tests.cli.support import moto_server, names_in
 
 JOB = Identity("fit", [["rows.csv", 1, "t"]], {"k": 3})
@@ -39,14 +41,13 @@ def quick_leases(monkeypatch):
 def stage(folder, text, parts):
     folder.check_writable()
     folder.open_staging()
-    for part in range(parts):
-        (folder.staging / f"labels/part-{part:05d}.csv").write(text)
+    names = (f"labels/part-{part:05d}.csv" for part in range(parts))
+    return {name: (folder.staging / name).write(text) for name in names}
 
 
 def publish(place, text, parts=1, overwrite=False):
     with claim(place, overwrite=overwrite) as folder:
-        stage(folder, text, parts)
-        folder.publish(JOB, {"summary.json": text})
+        folder.publish(JOB, {"summary.json": text}, stage(folder, text, parts))
 
 
 def result(place):
@@ -60,10 +61,11 @@ def result(place):
 
 def test_nothing_shows_before_publication_and_only_the_result_after(place):
     with claim(place, overwrite=False) as folder:
-        stage(folder, "new", parts=2)
+        parts = stage(folder, "new", parts=2)
+        (folder.staging / "labels/part-00002.csv").write("of a worker that was given up on")
         (folder.staging / "labels/.part-00001.csv.killed.tmp").write("half")
         assert result(place) is None
-        folder.publish(JOB, {"summary.json": "new"})
+        folder.publish(JOB, {"summary.json": "new"}, parts)
         assert folder.finished_job() == JOB
     assert result(place) == ["new"] * 3
     assert not folder.work.exists()
@@ -95,8 +97,36 @@ def test_a_file_that_appears_during_the_job_is_not_destroyed(place):
         stage(folder, "new", parts=1)
         (place / "notes.txt").write("mine")
         with pytest.raises(InputError, match=r"notes\.txt"):
-            folder.publish(JOB, {})
+            folder.publish(JOB, {}, {})
     assert place.files() == {"notes.txt": 4}
+
+
+@pytest.mark.parametrize("harm", [Location.remove, lambda part: part.write("cut")])
+def test_a_part_that_is_not_as_it_was_written_stops_the_publication(place, harm):
+    publish(place, "old")
+    with claim(place, overwrite=True) as folder:
+        parts = stage(folder, "whole", parts=2)
+        harm(folder.staging / "labels/part-00001.csv")
+        with pytest.raises(JobError, match="part-00001"):
+            folder.publish(JOB, {}, parts)
+    assert result(place) == ["old"] * 2
+
+
+@pytest.mark.parametrize("spans", [[(0, 5)], [(0, 5), (6, 5)], [(0, 5), (0, 5), (5, 5)]])
+def test_parts_that_do_not_hold_each_row_once_are_refused(spans, tmp_path):
+    labels = StagedLabels(Location.of(tmp_path), "csv", Location.of(tmp_path))
+    labels.confirm(WrittenPart(f"part-{first}", first, rows, 1) for first, rows in spans)
+    with pytest.raises(JobError, match="the input has 10"):
+        labels.files(10)
+
+
+def test_every_file_and_folder_is_flushed_before_it_is_published(tmp_path, monkeypatch):
+    flushed, out = [], tmp_path / "out"
+    monkeypatch.setattr(os, "fsync", lambda file: flushed.append((os.fstat(file), out.exists())))
+    publish(Location.of(out), "new", parts=2)
+    before, after = ({stat.st_ino for stat, late in flushed if late == s} for s in (False, True))
+    assert before == {path.stat().st_ino for path in [out, *out.rglob("*")]}
+    assert after == {tmp_path.stat().st_ino}
 
 
 def test_a_result_that_lost_a_part_is_not_finished(place):
@@ -108,10 +138,10 @@ def test_a_result_that_lost_a_part_is_not_finished(place):
 
 def test_a_second_job_is_turned_away_and_does_no_harm(place, quick_leases):
     with claim(place, overwrite=True) as first:
-        stage(first, "first", parts=1)
-        with pytest.raises(InputError, match="Another job"):
+        parts = stage(first, "first", parts=1)
+        with pytest.raises(JobError, match="Another job"):
             publish(place, "second", overwrite=True)
-        first.publish(JOB, {"summary.json": "first"})
+        first.publish(JOB, {"summary.json": "first"}, parts)
     assert result(place) == ["first"] * 2
 
 
@@ -122,7 +152,7 @@ def test_a_lease_that_is_not_renewed_is_taken_over_and_its_holder_cannot_publish
     with claim(place, overwrite=True) as stalled:
         publish(place, "second")
         with pytest.raises(JobError, match="took over"):
-            stalled.publish(JOB, {"summary.json": "first"})
+            stalled.publish(JOB, {"summary.json": "first"}, {})
     assert result(place) == ["second"] * 2
     assert json.loads((place / "_SUCCESS").read())["format_version"] == 1
 

@@ -15,7 +15,7 @@ from dkmeans.io import arrow
 from dkmeans.io.columns import Names, check_width
 from dkmeans.io.listing import FileListing, some
 from dkmeans.io.pieces import ColumnRequest
-from dkmeans.io.storage import File, is_local
+from dkmeans.io.storage import File
 from dkmeans.io.text import part
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.footer import footer_of
@@ -105,7 +105,7 @@ class TextReader:
         return math.ceil(file.size / self._row_bytes * (self._ratio if packed else 1))
 
     def _look_at_other_files(self) -> None:
-        local = is_local(self._files[0].fs)
+        local = self._files[0].fs.local
         others = _spread(self._files[1:], _SNIFFED_LOCAL if local else _SNIFFED_REMOTE)
         sampled = {file.url for file in _spread(others, _SAMPLED_FILES)}
         headers = {self._layout.example.dialect.names}

@@ -1,7 +1,9 @@
 """A fitted model, which labels rows and needs no cluster."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import BUILT_IN, DistanceFunction, Metric, metric_named
 from dkmeans.model_notes import ModelNotes
+from dkmeans.rows.encoding import Encoding
 from dkmeans.settings import FitSettings
 from dkmeans.space import Space, filled
 
@@ -18,7 +21,8 @@ from dkmeans.space import Space, filled
 class Model:
     centers: np.ndarray
     """In the input's units."""
-    columns: tuple[str, ...]
+    columns: Sequence[str]
+    """Of the centers. They are the input's, unless there is an `encoding`."""
     named: bool
     space: Space
     settings: FitSettings
@@ -32,6 +36,41 @@ class Model:
     resultants: np.ndarray | None = None
     """With cosine, the length of the mean of each cluster's unit rows, which its center lacks."""
     notes: ModelNotes | None = None
+    encoding: Encoding | None = None
+
+    @property
+    def inputs(self) -> Sequence[str]:
+        """The columns that the model reads."""
+        return self.encoding.inputs if self.encoding else self.columns
+
+    def in_columns_of(self, encoding: Encoding) -> "Model":
+        """The same model under an encoding with further columns or values, where it is zero."""
+        assert self.encoding
+        places, space, notes = encoding.places_of(self.encoding), self.space, self.notes
+
+        def widened(array: Any) -> np.ndarray:
+            out = np.zeros((*np.shape(array)[:-1], encoding.width))
+            out[..., places] = array
+            return out
+
+        factors = Space.encoded("none", None, self.settings.column_weights, None, encoding).factors
+        factors[places] = space.factors
+        if notes:
+            homes = {
+                i: home.model_copy(update={"center": widened(home.center).tolist()})
+                for i, home in notes.homes.items()
+            }
+            notes = notes.model_copy(update={"homes": homes})
+        fill = None if space.fill is None else widened(space.fill)
+        return replace(
+            self,
+            centers=widened(self.centers),
+            columns=encoding.names,
+            space=Space(widened(space.offsets), factors, fill),
+            column_means=widened(self.column_means),
+            notes=notes,
+            encoding=encoding,
+        )
 
     @property
     def metric_name(self) -> str:

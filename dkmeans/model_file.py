@@ -18,6 +18,8 @@ from dkmeans.errors import InputError
 from dkmeans.metrics import BUILT_IN, DistanceFunction
 from dkmeans.model import Model
 from dkmeans.model_notes import ModelNotes
+from dkmeans.rows.csr import SparseRows
+from dkmeans.rows.encoding import Encoding
 from dkmeans.settings import FitSettings
 from dkmeans.space import Space
 from dkmeans.version import __version__
@@ -39,7 +41,9 @@ class Part:
     """From all the file's fields to the attribute. Raises ValueError for damage."""
 
 
-PARTS: dict[str, Part] = {}
+PARTS: dict[str, Part] = {
+    "encoding": Part(Encoding.plain, lambda fields: Encoding.from_plain(fields["encoding"])),
+}
 """By the name of the attribute, which is also that of the field."""
 
 
@@ -48,14 +52,14 @@ class _NewerRelease(Exception):
 
 
 def to_json(model: Model, written_by: str = __version__) -> str:
-    fill = model.space.fill
+    fill, sparse = model.space.fill, model.encoding and not model.encoding.values
     parts = {name: value for name in PARTS if (value := getattr(model, name)) is not None}
     fields = {
         "format": "dkmeans model",
         "format_version": FORMAT_VERSION if parts else 1,
         "written_by": written_by,
         **({"requires": list(parts)} if parts else {}),
-        "columns": model.columns,
+        "columns": None if sparse else model.columns,
         "named": model.named,
         "metric": model.metric_name,
         "scaling": {
@@ -69,7 +73,7 @@ def to_json(model: Model, written_by: str = __version__) -> str:
         "inertia": model.inertia,
         "sizes": model.sizes.tolist(),
         "counts": model.counts.tolist(),
-        "centers": model.centers.tolist(),
+        "centers": _nonzeros(model.centers) if sparse else model.centers.tolist(),
     }
     if model.resultants is not None:
         fields["resultants"] = model.resultants.tolist()
@@ -112,8 +116,13 @@ def from_json(text: str | bytes, where: str, function: DistanceFunction | None =
 def _model(fields: Fields, function: DistanceFunction | None) -> Model:
     settings = _settings(fields)
     columns = fields["columns"]
-    if not (isinstance(columns, list) and columns and all(type(c) is str for c in columns)):
+    parts = {name: PARTS[name].read(fields) for name in fields.get("requires", ())}
+    if encoding := parts.get("encoding"):
+        if not encoding.values:
+            fields = fields | {"centers": _in_full(fields["centers"], encoding.width)}
+    elif not (isinstance(columns, list) and columns and all(type(c) is str for c in columns)):
         raise ValueError("'columns' is not a list of names")
+    columns = encoding.names if encoding else tuple(columns)
     k, width = settings.k, len(columns)
     space = Space(
         numbers(fields["scaling"], "offsets", (width,)),
@@ -122,7 +131,7 @@ def _model(fields: Fields, function: DistanceFunction | None) -> Model:
     )
     return Model(
         centers=numbers(fields, "centers", (k, width)),
-        columns=tuple(columns),
+        columns=columns,
         named=bool(fields["named"]),
         space=space,
         settings=settings,
@@ -133,8 +142,24 @@ def _model(fields: Fields, function: DistanceFunction | None) -> Model:
         function=function,
         resultants=numbers(fields, "resultants", (k,)) if "resultants" in fields else None,
         notes=ModelNotes.read(fields["fit_notes"], k, width) if "fit_notes" in fields else None,
-        **{name: PARTS[name].read(fields) for name in fields.get("requires", ())},
+        **parts,
     )
+
+
+def _nonzeros(centers: np.ndarray) -> list[Fields]:
+    return [
+        {"at": row.columns.tolist(), "values": row.data.tolist()} for row in SparseRows.of(centers)
+    ]
+
+
+def _in_full(centers: list[Fields], width: int) -> np.ndarray:
+    full = np.zeros((len(centers), width))
+    for row, center in zip(full, centers, strict=True):
+        at = numbers(center, "at", (len(center["values"]),), lowest=0)
+        if at.max(initial=0) >= width:
+            raise ValueError(f"a center has more than {width} columns")
+        row[at.astype(int)] = numbers(center, "values", at.shape)
+    return full
 
 
 def _settings(fields: Fields) -> FitSettings:

@@ -151,8 +151,11 @@ class FitSettings(Settings):
         Group.SPACE,
         commands=("fit",),
     )
-    center: Literal["auto", "mean", "median", "medoid"] = setting(
-        "auto", "How a center is formed. auto follows the metric.", Group.SPACE
+    center: Literal["auto", "mean", "median", "medoid", "mode"] = setting(
+        "auto",
+        "How a center is formed. auto follows the metric. mode takes the commonest value of each "
+        "category and the mean of each number.",
+        Group.SPACE,
     )
     effort: Literal["quick", "normal", "thorough"] = setting(
         "normal",

@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.rows import kind_of
+from dkmeans.rows.encoding import CATEGORY_FACTOR, Encoding
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,23 @@ class Space:
         offsets, divisors = SCALINGS[scale](facts)
         return cls(offsets, weights / np.where(divisors > 1e-300, divisors, 1), fill)
 
+    @classmethod
+    def encoded(
+        cls,
+        scale: str,
+        facts: ColumnFacts | None,
+        given: Mapping[str, float] | None,
+        fill: np.ndarray | None,
+        encoding: Encoding,
+    ) -> "Space":
+        """Categories are left as they are, and sparse rows are not shifted: no zero fills in."""
+        weights = np.ones(encoding.width)
+        for place, weight in weighted_places(encoding.inputs, given).items():
+            weights[encoding.owners == place] = weight
+        space, coded = cls.fitted(scale, facts, weights, fill), encoding.is_category
+        offsets = np.where(coded | (not encoding.values), 0.0, space.offsets)
+        return cls(offsets, np.where(coded, weights * CATEGORY_FACTOR, space.factors), fill)
+
     @property
     def is_identity(self) -> bool:
         return not self.offsets.any() and bool((self.factors == 1).all())
@@ -69,9 +87,14 @@ def filled(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
 
 def column_weights(columns: Sequence[str], given: Mapping[str, float] | None) -> np.ndarray:
     """One weight a column, from weights given by name or by position."""
-    weights, names = np.ones(len(columns)), Names(columns, "The data to be clustered")
-    for name, weight in (given or {}).items():
-        weights[names.resolve([name], ", for which there is a column weight")] = weight
-    if not weights.any():
+    weights, found = np.ones(len(columns)), weighted_places(columns, given)
+    weights[list(found)] = list(found.values())
+    return weights
+
+
+def weighted_places(columns: Sequence[str], given: Mapping[str, float] | None) -> dict[int, float]:
+    names, why = Names(columns, "The data to be clustered"), ", for which there is a column weight"
+    weights = {p: w for name, w in (given or {}).items() for p in names.resolve([name], why)}
+    if len(weights) == len(columns) and not any(weights.values()):
         raise InputError("Every column has weight 0. Give at least one a weight above 0.")
     return weights

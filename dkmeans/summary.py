@@ -79,6 +79,9 @@ class Clusters:
     outliers: list[list[ListedRow]]
     covariance: list[np.ndarray | None] | None = None
     change: list[Change] | None = None
+    categories: list[dict[str, dict[str, float]]] | None = in_frame(default=None)
+    """For each column of categories, the commonest values with their shares."""
+    top_columns: list[list[str]] | None = in_frame(default=None)
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,9 @@ class Summary:
 @dataclass(frozen=True, kw_only=True)
 class FitSummary(Summary):
     columns: list[str]
+    n_columns: int | None = None
+    """The input's, for sparse rows and categories. `columns` may then be only the telling ones."""
+    categorical: list[str] | None = None
     n_clusters: int
     inertia: float
     scores: Scores
@@ -164,6 +170,7 @@ class SweepSummary(Summary):
     suggested_k: int | None
     reason: str
     columns: list[str]
+    n_columns: int | None = None
     silhouette_rows: int
     silhouette_sampled: bool
     settings: dict[str, Any]

@@ -94,7 +94,7 @@ def run_predict(
             raise InputError(
                 f"--metric is {metric}, but the model uses {model.metric_name}. Leave the flag out."
             )
-        source = delivery.open_table(model.columns, model.named).source
+        source = delivery.open_table(model.inputs, model.named).source
         delivery.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
         earlier = delivery.finished()
         if earlier is not None:

@@ -82,7 +82,8 @@ class _Borders:
         on_border = np.empty(len(rows), bool)
         for part, table in metric.tables(rows.values, centers):
             own[part] = table.argmin(axis=1)
-            gaps = metric.table(points[own[part]], centers)
+            ids, places = np.unique(own[part], return_inverse=True)
+            gaps = metric.table(points[ids], centers)[places]
             along = table.min(axis=1)[:, None] - table + gaps
             along /= np.where(gaps > 0, 2 * gaps, np.inf)
             other[part], on_border[part] = along.argmax(axis=1), along.max(axis=1) > BORDER

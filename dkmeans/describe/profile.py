@@ -1,7 +1,7 @@
 """What sets each cluster apart, worked out from its mean and the columns' spread."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Self
 
@@ -28,8 +28,13 @@ class Trait:
     level: str
     mean: str
     typical: str
+    value: str | None = None
+    """In a column of categories. `mean` and `typical` are then its shares."""
 
     def __str__(self) -> str:
+        if self.value is not None:
+            shares = f"{self.mean}, against {self.typical} overall"
+            return f"{self.column} is {self.level} {self.value} ({shares})"
         return f"{self.level} {self.column}: {self.mean} (typical {self.typical})"
 
 
@@ -44,12 +49,27 @@ class Profile:
     means: np.ndarray
     typical: np.ndarray
     deviation: np.ndarray
+    categories: dict[int, tuple[str, str]] = field(default_factory=dict)
+    """For each column that holds the share of a value: the column of categories, and the value."""
 
     @classmethod
     def of(cls, summary: FitSummary) -> Self:
         own = summary.clusters
         pooled = summary.column_means, summary.column_stds
-        return cls.measured(summary.columns, own.size, own.weight, own.mean, own.spread, *pooled)
+        profile = cls.measured(summary.columns, own.size, own.weight, own.mean, own.spread, *pooled)
+        return profile.with_categories(summary.columns, summary.categorical or ())
+
+    def with_categories(self, columns: Sequence[str], categorical: Sequence[str]) -> Self:
+        found = {
+            column: (_readable([name])[0], shown(own[len(name) + 1 :], NAME_LENGTH))
+            for name in sorted(categorical, key=len)
+            for column, own in enumerate(columns)
+            if own.startswith(f"{name}=")
+        }
+        coded, typical = list(found), self.typical.copy()
+        typical[coded] = (self.shares[:, None] * self.means[:, coded]).sum(axis=0)
+        columns = [f"column {own}" if found and own.isdecimal() else own for own in self.columns]
+        return replace(self, columns=columns, typical=typical, categories=found)
 
     @classmethod
     def measured(
@@ -87,19 +107,35 @@ class Profile:
     def traits(self, clusters: Sequence[int]) -> Iterator[list[Trait]]:
         """For each of `clusters`, the columns that set it apart, the most telling first."""
         typical = cache(lambda column: self.text(self.typical[column], column))
+        owned: dict[str, list[int]] = {}
+        for column, (name, _) in self.categories.items():
+            owned.setdefault(name, []).append(column)
         step = max(1, _VALUES_AT_ONCE // len(self.columns))
         for first in range(0, len(clusters), step):
             ids = np.asarray(clusters[first : first + step])
             contrasts, found = self.contrasts(self.means[ids]), [list[Trait]() for _ in ids]
-            strengths = np.abs(contrasts) * (self.shares[ids, None] > 0)
+            strengths, coded = np.abs(contrasts), list(self.categories)
+            # Cohen's h, which is on the same scale and does not make much of rare values.
+            strengths[:, coded] = _angles(self.means[ids][:, coded]) - _angles(self.typical[coded])
+            strengths *= self.shares[ids, None] > 0
             for _ in range(_MOST_TRAITS):
                 for i, column in enumerate(strengths.argmax(axis=1).tolist()):
-                    if strengths[i, column] >= _NOTABLE:
+                    if strengths[i, column] < _NOTABLE:
+                        continue
+                    if column in self.categories:
+                        found[i].append(trait := self._value_trait(ids[i], column))
+                        strengths[i, owned[trait.column]] = 0
+                    else:
                         level = _level(contrasts[i, column])
                         mean = self.text(self.means[ids[i], column], column)
                         found[i].append(Trait(self.columns[column], level, mean, typical(column)))
                         strengths[i, column] = 0
             yield from found
+
+    def _value_trait(self, cluster: int, column: int) -> Trait:
+        (name, value), share = self.categories[column], self.means[cluster, column]
+        level = "mostly" if share > 0.5 else "often"
+        return Trait(name, level, _percent(share), _percent(self.typical[column]), value)
 
     def description(self, cluster: int, traits: list[Trait]) -> str:
         if traits:
@@ -123,6 +159,21 @@ class Profile:
         if len(by_size) > limit:
             by_size = np.delete(by_size, np.s_[limit - limit // 4 : -(limit // 4)])
         return np.sort(by_size)
+
+
+def by_top_columns(names: Sequence[str]) -> str:
+    """The description of a cluster of sparse rows."""
+    if all(name.isdecimal() for name in names):
+        return f"columns {', '.join(names)}" if names else "Zero in every column."
+    return ", ".join(shown(name, NAME_LENGTH) for name in names)
+
+
+def _angles(shares: np.ndarray) -> np.ndarray:
+    return 2 * np.arcsin(np.sqrt(shares.clip(0, 1)))
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if 0.01 <= share < 0.995 or share >= 1 else f"{min(share, 0.999):.1%}"
 
 
 def _readable(names: Sequence[str]) -> list[str]:

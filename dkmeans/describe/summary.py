@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.describe.profile import Profile
+from dkmeans.describe.encoded import top_columns
+from dkmeans.describe.profile import Profile, by_top_columns
 from dkmeans.describe.sample import Sample
 from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
@@ -20,6 +21,7 @@ from dkmeans.reduce.listing import Listed, Listing
 from dkmeans.reduce.moments import Covariances
 from dkmeans.reduce.ranking import NO_ROW
 from dkmeans.reduce.rows import Picked
+from dkmeans.rows.encoding import Encoding
 from dkmeans.scan import Reduction
 from dkmeans.settings import DetailSettings, FitSettings
 from dkmeans.summary import Change, Clusters, FitSummary, ListedRow, NearestCluster, ShownRows
@@ -47,13 +49,19 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
     )
 
 
-def model_notes(columns: Sequence[str], stats: Statistics) -> ModelNotes:
+def model_notes(columns: Sequence[str], stats: Statistics, encoding: Encoding | None) -> ModelNotes:
+    inertias = stats.costs.each.tolist()
+    if encoding and not encoding.values:
+        tops = ([columns[column] for column in top.tolist()] for top in top_columns(stats))
+        return ModelNotes(inertias=inertias, descriptions=list(map(by_top_columns, tops)))
     own, pooled = stats.inputs, stats.inputs.pooled()
     spreads, stds = np.sqrt(own.variances), np.sqrt(pooled.variances[0])
     profile = Profile.measured(
         columns, stats.sizes, own.masses, own.means, spreads, pooled.means[0], stds
     )
-    return ModelNotes(inertias=stats.costs.each.tolist(), descriptions=profile.descriptions())
+    if encoding:
+        profile = profile.with_categories(columns, [encoding.inputs[p] for p in encoding.values])
+    return ModelNotes(inertias=inertias, descriptions=profile.descriptions())
 
 
 def detail_reductions(
@@ -62,7 +70,7 @@ def detail_reductions(
     """What `describe` needs and can be measured only once `stats` are known."""
     notable = np.union1d(stats.nearest.present(), stats.farthest.present(details.outliers))
     n_notable = len(stats.nearest.present()) + len(stats.farthest.present(details.outliers))
-    if not (with_values := n_notable * prepared.inputs.width <= MOST_LISTED_VALUES):
+    if not (with_values := n_notable * prepared.inputs.survey.row_length <= MOST_LISTED_VALUES):
         emit(
             Notice("Representative rows and outliers are listed without values: they are too many.")
         )
@@ -121,7 +129,7 @@ def describe(
     summary = FitSummary(
         n_rows=n_rows,
         n_skipped=survey.n_skipped,
-        columns=list(model.columns),
+        columns=[] if model.encoding else list(model.columns),  # See `encoded.completed`.
         n_clusters=k,
         inertia=stats.inertia,
         scores=scores(stats, neighbors, measured["scatter"], silhouette),
@@ -176,10 +184,9 @@ def _sample(
     prepared: Prepared, stats: Statistics, scored: Picked, listed: dict[int, Listed]
 ) -> Sample:
     extra = np.setdiff1d(stats.at_random.present(), scored.numbers)
-    values = np.array([listed[number].values for number in extra.tolist()], scored.values.dtype)
-    points = np.concatenate(
-        [scored.values, prepared.embed(values.reshape(-1, prepared.inputs.width))]
-    )
+    values = [listed[number].values for number in extra.tolist()]
+    values = [scored.values[:0], *(row if row.ndim == 2 else row[None] for row in values)]
+    points = np.concatenate([scored.values, prepared.embed(np.concatenate(values))])
     labels, _ = stats.assigner.label(points)
     numbers = np.concatenate([scored.numbers, extra])
     return Sample(points.astype(np.float64), labels, numbers, stats.assigner.centers.points)

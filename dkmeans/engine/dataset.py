@@ -21,6 +21,7 @@ from dkmeans.engine.threads import ThreadRunner
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, Stage, emit
 from dkmeans.kernels.sums import FixedPoint
+from dkmeans.rows.names import Numbered
 from dkmeans.source import Batch, Source
 
 _serial = count()
@@ -35,10 +36,12 @@ class Dataset:
     _blocks: Sequence[Sequence[Place]]
     _views: tuple[View, ...] = ()
     _live: set[str] = field(default_factory=set)
+    _columns: Sequence[str] = ()
+    """If a view has changed them."""
 
     @property
     def width(self) -> int:
-        return len(self._inspect.columns)
+        return len(self.survey.lows)
 
     @property
     def depth(self) -> int:
@@ -81,11 +84,18 @@ class Dataset:
         weakref.finalize(state, self._live.discard, state.name)
         return state
 
-    def view(self, name: str, change: Callable[[Rows, Place], Rows]) -> "Dataset":
-        """The same blocks with `change` applied to each, once, where it is."""
+    def view(
+        self, name: str, change: Callable[[Rows, Place], Rows], inspect: Inspection | None = None
+    ) -> "Dataset":
+        """The same blocks with `change` applied to each, once, where it is.
+
+        A change to other columns comes with their inspection.
+        """
         views = (*self._views, View(f"{name}-{next(_serial)}", change))
         draft = replace(self, _views=views, _blocks=[(*old, old[-1]) for old in self._blocks])
-        inspect = replace(self._inspect, missing="error")
+        if inspect:
+            draft = replace(draft, _columns=inspect.columns)
+        inspect = inspect or Inspection(self._columns or self._inspect.columns, "error")
         survey, counts = draft.map(name, partial(_survey, inspect), _merge_surveys)
         places = _placed([(*old[0].key, *counts[old[0].number]) for old in self._blocks])
         blocks = [(*old, new) for old, new in zip(self._blocks, places, strict=True)]
@@ -114,7 +124,7 @@ def small_dataset(points: np.ndarray, weights: np.ndarray | None, parts: int = 1
     edges = np.linspace(0, len(points), parts + 1).astype(int)
     cuts = map(slice, edges[:-1], edges[1:])
     pieces = [Ready(Batch(points[cut], None if weights is None else weights[cut])) for cut in cuts]
-    inspect = Inspection(tuple(map(str, range(points.shape[1]))), "error")
+    inspect = Inspection(Numbered(points.shape[1]), "error")
     return _load(ThreadRunner(Store(None, None), parts, quiet=True), pieces, inspect, points.dtype)
 
 

@@ -1,13 +1,17 @@
 """The first look at each batch: refuse bad values, set skipped rows aside, and note the ranges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from dkmeans.kernels.sums import FixedPoint
 from dkmeans.kernels.tally import amount, tally
 from dkmeans.rows import kind_of
+from dkmeans.rows.csr import SparseRows
+from dkmeans.rows.dense import DENSE, Dense
+from dkmeans.rows.sparse import SPARSE
 from dkmeans.settings import Missing
 from dkmeans.source import Batch
 
@@ -44,6 +48,8 @@ class Survey:
     extremes: np.ndarray
     """Least value, least negated value and least non-zero magnitude; the last column is weights."""
     weight_tally: np.ndarray
+    n_stored: int | None = None
+    """The values that the rows with weight hold, if they are sparse."""
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -53,7 +59,19 @@ class Survey:
             self.gaps + other.gaps,
             np.minimum(self.extremes, other.extremes),
             self.weight_tally + other.weight_tally,
+            None if self.n_stored is None else self.n_stored + (other.n_stored or 0),
         )
+
+    @property
+    def kind(self) -> Dense:
+        return DENSE if self.n_stored is None else SPARSE
+
+    @property
+    def row_length(self) -> int:
+        """The values that a row holds, on average, which work and memory follow."""
+        if self.n_stored is None:
+            return len(self.lows)
+        return 1 + self.n_stored // max(self.n_weighted, 1)
 
     @property
     def lows(self) -> np.ndarray:
@@ -101,14 +119,17 @@ class Survey:
 class Inspection:
     columns: Sequence[str]
     missing: Missing
+    pooled: bool = field(default=False, kw_only=True)
+    """Survey sparse rows as a single column, since they may have billions."""
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows = Rows(batch.values, batch.weights, batch.kept, getattr(batch, "skipped", None))
-        extremes = kind_of(rows.values).extremes
+        sparse = isinstance(rows.values, SparseRows)
+        extremes = _no_extremes if sparse and self.pooled else kind_of(rows.values).extremes
         found, unusual = extremes(rows.values, rows.weights)
-        gaps = np.zeros(len(self.columns) + 1, np.int64)
+        gaps = np.zeros(found.shape[1] + 1, np.int64)
         if unusual or (rows.weights is not None and not _are_weights(rows.weights).all()):
-            rows, gaps = self._handle_unusual(rows)
+            rows, gaps = self._handle_unusual(rows, found.shape[1])
             found, _ = extremes(rows.values, rows.weights)
         if rows.weights is None:
             n_weighted, lightest, heaviest = len(rows.values), 1.0, 1.0
@@ -121,9 +142,10 @@ class Inspection:
             lightest, heaviest = np.inf, -np.inf
         found = np.column_stack([found, [lightest, -heaviest, lightest]])
         n_skipped = 0 if rows.skipped is None else int(rows.skipped.sum())
-        return rows, Survey(len(rows.values), n_weighted, n_skipped, gaps, found, weight_tally)
+        survey = Survey(len(rows.values), n_weighted, n_skipped, gaps, found, weight_tally)
+        return rows, replace(survey, n_stored=_n_stored(rows)) if sparse else survey
 
-    def _handle_unusual(self, rows: Rows) -> tuple[Rows, np.ndarray]:
+    def _handle_unusual(self, rows: Rows, width: int) -> tuple[Rows, np.ndarray]:
         values, kind = rows.values, kind_of(rows.values)
         weights = np.ones(len(values)) if rows.weights is None else rows.weights
         largest = min(LARGEST_VALUE, float(np.finfo(values.dtype).max))
@@ -134,10 +156,12 @@ class Inspection:
         if len(bad_weights) and not (len(refused) and at[refused[0]] < bad_weights[0]):
             raise BadValue(int(bad_weights[0]), *_weight_fault(weights[bad_weights[0]]))
         for first in refused[:1]:
-            fault = _value_fault(self.columns[columns[first]], found[first])
+            column = int(columns[first])  # An input of unstated width may be wider.
+            name = self.columns[column] if column < len(self.columns) else str(column)
+            fault = _value_fault(name, found[first])
             raise BadValue(int(at[first]), *fault)
 
-        gaps = np.append(np.bincount(columns, minlength=len(self.columns)), weight_absent.sum())
+        gaps = np.append(np.bincount(columns.clip(max=width - 1), None, width), weight_absent.sum())
         skipped = weight_absent.copy()
         skipped[at] |= self.missing == "skip"
         if skipped.any():
@@ -146,6 +170,15 @@ class Inspection:
                 rows, values=values, weights=np.where(skipped, 0.0, weights), skipped=skipped
             )
         return rows, gaps
+
+
+def _no_extremes(values: Any, _weights: object) -> tuple[np.ndarray, bool]:
+    return np.zeros((3, 1)), SPARSE.has_unusual(values)
+
+
+def _n_stored(rows: Any) -> int:
+    lengths = np.diff(rows.values.starts)
+    return int((lengths if rows.weights is None else lengths[rows.weights > 0]).sum())
 
 
 def _are_weights(weights: np.ndarray) -> np.ndarray:

@@ -33,6 +33,17 @@ def medoids(clusters: Clustering) -> np.ndarray:
     return centers
 
 
+def modes(clusters: Clustering) -> np.ndarray:
+    """Of each column of categories the commonest value, of equals the first; else the mean."""
+    centers, problem = clusters.means.copy(), clusters.problem
+    for span in problem.encoding.spans.values() if problem.encoding else ():
+        shares = centers[:, span]
+        commonest = shares.argmax(axis=1)
+        shares[:] = 0
+        shares[np.arange(len(shares)), commonest] = problem.data.survey.highs[span].max()
+    return centers
+
+
 def _costs_to(metric: Metric, points: Centers, block: LabeledBlock) -> np.ndarray:
     return metric.costs_to(block.values, points, block.labels)
 
@@ -47,6 +58,7 @@ class CenterRule:
 
 CENTER_RULES = {
     "mean": CenterRule(means, 1),
+    "mode": CenterRule(modes, 1),
     "median": CenterRule(medians, 8),
     "medoid": CenterRule(medoids, 3, real_rows=True),
 }
@@ -58,7 +70,8 @@ def center_rule_for(metric: Metric, asked: str) -> str:
     if asked not in metric.center_rules:
         raise InputError(
             f"A {asked} center does not go with the {metric.name} metric, whose cost it does not "
-            f"lower. Use the center {' or '.join(metric.center_rules)}, or the manhattan metric."
+            f"lower. Use the center {' or '.join(metric.center_rules)}, or the "
+            f"{'euclidean' if asked == 'mode' else 'manhattan'} metric."
         )
     return asked
 

@@ -14,6 +14,7 @@ from dkmeans.fit.problem import Problem
 from dkmeans.kernels.tally import amount
 from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.sums import MovedSums, Totals
+from dkmeans.rows import kind_of
 from dkmeans.scan import R, Reduction, scan
 
 _LEAST_REMAINDER = 1e-6
@@ -89,7 +90,7 @@ class Clustering:
 
     def without(self, rows: np.ndarray, weights: np.ndarray) -> "Clustering":
         data, sums, (labels, _) = self.problem.data, self.sums.copy(), self.assigner.label(rows)
-        data.sum_format.add(sums, rows, -weights, labels)
+        kind_of(rows).add(data.sum_format, sums, rows, -weights, labels)
         masses = self.masses - data.mass_format.weigh(weights, labels, len(sums))
         return replace(self, sums=sums, masses=masses)
 

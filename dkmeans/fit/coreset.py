@@ -36,7 +36,7 @@ def coreset_size(k: int, width: int, effort: Effort) -> int:
 
 def takes_every_row(problem: Problem, k: int) -> bool:
     return problem.data.survey.n_weighted <= 1.25 * coreset_size(
-        k, problem.data.width, problem.effort
+        k, problem.data.survey.row_length, problem.effort
     )
 
 
@@ -44,7 +44,7 @@ def draw_coreset(seeds: Seeds, k: int, seed: int) -> Coreset:
     """An importance sample. Besides the bulk, it favors rows far from every candidate and rows of
     thinly filled cells, so that a dozen outliers among millions are in it."""
     data, candidates = seeds.problem.data, seeds.candidates
-    size = coreset_size(k, data.width, seeds.problem.effort)
+    size = coreset_size(k, data.survey.row_length, seeds.problem.effort)
     if takes_every_row(seeds.problem, k):
         [rows] = scan(data, None, [FirstRows(data.survey.n_weighted)])
         return Coreset(rows.values, rows.weights, whole=True)

@@ -7,6 +7,7 @@ import numpy as np
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.metrics import Metric
+from dkmeans.rows import kind_of
 
 _WORK = 2 * 10**10
 """Differences that the trials may compute; beyond it, there are fewer trials."""
@@ -23,7 +24,8 @@ def greedy_centers(
     points: np.ndarray, weights: np.ndarray, k: int, metric: Metric, seed: int
 ) -> np.ndarray:
     everyone, n_points = Centers(points), len(points)
-    trials = int(np.clip(_WORK // (k * n_points * (points.shape[1] + 16)), 1, 2 + math.log(k)))
+    length = kind_of(points).row_length(points)
+    trials = int(np.clip(_WORK // (k * n_points * (length + 16)), 1, 2 + math.log(k)))
     chosen = [int(choose_by(weights, uniforms(stream(seed, "first"), 1))[0])]
     costs = metric.table(points[chosen], everyone)[0]
     while len(chosen) < k:
@@ -37,4 +39,4 @@ def greedy_centers(
             if first == 0 or costs[drawn[first + best]] > 0:
                 chosen.append(int(drawn[first + best]))
                 costs = outcomes[best]
-    return points[chosen]
+    return np.asarray(points[chosen], np.float64)

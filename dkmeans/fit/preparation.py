@@ -15,6 +15,7 @@ from dkmeans.events import Stage
 from dkmeans.kernels.draws import uniforms
 from dkmeans.metrics import Metric
 from dkmeans.reduce.moments import MeansOfPresent, column_facts
+from dkmeans.rows.encoding import Encoding
 from dkmeans.scan import Assigner, Reduction, scan
 from dkmeans.settings import FitSettings
 from dkmeans.space import SCALINGS, Space, column_weights, filled
@@ -28,6 +29,7 @@ class Prepared:
     """In the space where distances are measured."""
     space: Space
     metric: Metric
+    encoding: Encoding | None = None
 
     def embed(self, centers: np.ndarray) -> np.ndarray:
         return self.metric.embed(self.space.scaled(centers))
@@ -48,6 +50,7 @@ def prepare(
     settings: FitSettings,
     metric: Metric,
     space: Space | None = None,
+    encoding: Encoding | None = None,
 ) -> Prepared:
     """Fit the space to the rows, unless one is given, and move them into it."""
     _check_range(data)
@@ -60,8 +63,11 @@ def prepare(
         data = data.view("fill", partial(_filled, fill))
     if space is None:
         facts = column_facts(data) if settings.scale in SCALINGS else None
-        weights = column_weights(columns, settings.column_weights)
-        space = Space.fitted(settings.scale, facts, weights, fill)
+        given = settings.column_weights
+        if encoding:
+            space = Space.encoded(settings.scale, facts, given, fill, encoding)
+        else:
+            space = Space.fitted(settings.scale, facts, column_weights(columns, given), fill)
     points = data
     if metric.embeds or not space.is_identity:
         points = data.view("scale", partial(_embedded, space, metric))
@@ -71,7 +77,7 @@ def prepare(
             "Use another metric, or other columns."
         )
     _check_range(points)
-    return Prepared(data, points, space, metric)
+    return Prepared(data, points, space, metric, encoding)
 
 
 def _check_not_tiny(data: Dataset, columns: Sequence[str]) -> None:

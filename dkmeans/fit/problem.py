@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.engine.dataset import Dataset, small_dataset
 from dkmeans.fit.effort import EFFORTS, Effort
 from dkmeans.metrics import Metric
+from dkmeans.rows.encoding import Encoding
 
 _WORTH_THREADS = 2**18
 """A pass over fewer values is over before a second thread has woken."""
@@ -40,6 +41,8 @@ class Problem:
     threads: int = 1
     """How many this process may use for work on a coreset."""
     effort: Effort = EFFORTS["normal"]
+    encoding: Encoding | None = None
+    """Of sparse rows or categories."""
 
     @property
     def least_squares(self) -> bool:

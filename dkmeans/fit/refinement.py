@@ -53,7 +53,7 @@ class Refiner:
         self.quiet, self.iterations = quiet, 0
 
     def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
-        k, (n_points, width) = len(centers), self.points.shape
+        k, n_points, width = len(centers), len(self.points), self.problem.data.survey.row_length
         if k == 1 or k >= n_points:
             return centers
         swapping = effort * self.problem.effort.swapping
@@ -99,7 +99,7 @@ class Refiner:
             return best
         randoms = uniforms(seed, 3 * int(min(SWAPS_A_CENTER * k, k * work / 2e6))).reshape(-1, 3)
         start = best.centers, best.labels, randoms, work, HEAT * best.cost / k
-        trial = self._settle(swap_search(self.points, self.weights, *start), ROUGHLY)
+        trial = self._settle(swap_search(np.asarray(self.points), self.weights, *start), ROUGHLY)
         return min(best, trial, key=lambda solution: solution.cost)
 
     def grown(self, centers: np.ndarray, k: int, seed: int) -> np.ndarray:
@@ -129,7 +129,7 @@ class Refiner:
         toward = Ranking.empty(k, 1).enter(keys, errors, solution.labels).numbers[:, 0]
         split = np.argsort(-totals, kind="stable")[:count]
         split = split[toward[split] != NO_ROW]
-        twins = 0.95 * solution.centers[split] + 0.05 * self.points[toward[split]]
+        twins = 0.95 * solution.centers[split] + 0.05 * np.asarray(self.points[toward[split]])
         return np.concatenate([solution.centers, self.metric.embed(twins)])
 
     def _pruned(self, solution: _Solution, k: int) -> np.ndarray:

@@ -75,6 +75,8 @@ def search(
 
 def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     variance = float((column_facts(problem.data).stds ** 2).mean()) if settings.tol else 0
+    if problem.encoding and not problem.encoding.values:  # Unused columns count too.
+        variance *= problem.data.width / len(problem.encoding.inputs)
     return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
 
 

@@ -104,7 +104,7 @@ class Seeds:
         """Cluster the weighted candidates down to k."""
         problem, points = self.problem, self.candidates.points
         if len(points) <= k:  # Repeats become empty clusters, which Lloyd restarts or reports.
-            return np.concatenate([points, points[[0] * (k - len(points))]])
+            return np.asarray(np.concatenate([points, points[[0] * (k - len(points))]]), np.float64)
         weights, _ = self.weighed()
         start = greedy_centers(points, weights, k, problem.metric, stream(seed, "greedy"))
         few = problem.on_points(points.astype(problem.data.dtype), weights)
@@ -156,7 +156,10 @@ def _is_new(block: LabeledBlock) -> np.ndarray:
 def _one_by_one(
     problem: Problem, k: int, seed: int, choose: Callable[[Problem, Candidates, int], np.ndarray]
 ) -> Candidates:
-    if k * problem.data.survey.n_rows * (problem.data.width + 16) > LONG_RUN or k > 2000:
+    if (
+        k * problem.data.survey.n_rows * (problem.data.survey.row_length + 16) > LONG_RUN
+        or k > 2000
+    ):
         message = f"This seeding method makes {k:,} passes over the rows; k-means|| makes about 7."
         emit(Notice(message, "warning"))
     chosen = _drawn_by_weight(problem, 1, seed)

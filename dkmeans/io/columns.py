@@ -11,7 +11,7 @@ from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io.categories import why_no_category
-from dkmeans.rows.names import CategoryName, Numbered, joined_names
+from dkmeans.rows.names import CategoryName, Numbered, category_places, joined_names
 from dkmeans.settings import ReadSettings
 from dkmeans.wording import some
 
@@ -200,8 +200,7 @@ def _with_categories(
 
 def _categories_of(expect: Sequence[str], names: Names) -> list[int]:
     """Where a model's categories are: by name, or else by position."""
-    wanted = [] if isinstance(expect, Numbered) else list(enumerate(expect))
-    found = [(p, names.find(name)) for p, name in wanted if isinstance(name, CategoryName)]
+    found = [(position, names.find(expect[position])) for position in category_places(expect)]
     if len(names.names) == len(expect) and all(place is None for _, place in found):
         return [position for position, _ in found]
     return [place for _, place in found if place is not None]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dkmeans.describe import summary as summaries
+from dkmeans.describe.encoded import completed
 from dkmeans.describe.final import finalize
 from dkmeans.describe.sample import Sample
 from dkmeans.describe.statistics import Statistics
@@ -16,6 +17,7 @@ from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
+from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.refit import Refit, with_scaling_of
@@ -61,8 +63,9 @@ def fit(
     """With `allow_empty`, too few distinct rows earn a warning instead of an error."""
     details = details or DetailSettings()
     settings = with_scaling_of(start, settings)
-    summaries.check_details(details, settings.k, len(source.columns))
     with observed(source) as record, ExitStack() as stack:
+        source, start = stack.enter_context(encoded(source, start, settings, runtime))
+        summaries.check_details(details, settings.k, len(source.columns))
         first = starting_centers(start, source, settings)
         refit = Refit.of(start, source, settings)
         space = refit.space if refit else None
@@ -104,6 +107,8 @@ def fit(
         if isinstance(start, Model) and first is not None:
             changes = summaries.changes(prepared, stats, first, start.sizes)
             summary = replace(summary, clusters=replace(summary.clusters, change=changes))
+        if prepared.encoding:
+            summary, sample = completed(summary, sample, prepared.encoding, stats)
         return FitResult(model, record.added_to(summary), sample)
 
 
@@ -116,7 +121,8 @@ def model_of(
 ) -> Model:
     return Model(
         centers=stats.centers,
-        columns=tuple(source.columns),
+        columns=source.columns if prepared.encoding else tuple(source.columns),
+        encoding=prepared.encoding,
         named=source.named,
         space=prepared.space,
         settings=settings,
@@ -126,7 +132,7 @@ def model_of(
         inertia=stats.inertia,
         function=function,
         resultants=1 - stats.per_weight(stats.costs) if prepared.metric.embeds else None,
-        notes=summaries.model_notes(source.columns, stats),
+        notes=summaries.model_notes(source.columns, stats, prepared.encoding),
     )
 
 
@@ -141,7 +147,7 @@ def _require_rows(prepared: Prepared, k: int, allow_empty: bool) -> None:
         return
     if allow_empty:  # In scikit-learn's words, which programs look for.
         raise InputError(f"n_samples={n_rows} should be >= n_clusters={k}. Choose a smaller k.")
-    if n_rows * data.width > _COUNTABLE:
+    if n_rows * data.survey.row_length > _COUNTABLE:
         raise too_few_rows(k, f"{n_rows:,} rows")
     [rows] = scan(data, None, [FirstRows(n_rows)])
     raise too_few_rows(k, counted(len(rows.distinct()), _distinct(prepared.metric)))

@@ -9,6 +9,7 @@ from dkmeans.engine.scratch import scratch_folder, usable_space
 from dkmeans.errors import InputError
 from dkmeans.fit.coreset import coreset_size
 from dkmeans.fit.effort import EFFORTS
+from dkmeans.jobs.encoding import EncodedSource
 from dkmeans.kernels.pruning import group_count
 from dkmeans.settings import FitSettings
 from dkmeans.source import BATCH_BYTES, Source
@@ -80,13 +81,18 @@ class Plan:
 
 def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: Runtime) -> Plan:
     width, k = len(source.columns), k or 8
+    length, row_bytes = width, width * source.dtype.itemsize
+    if source.nonzeros:
+        length, row_bytes = source.nonzeros, 8 + source.nonzeros * (4 + source.dtype.itemsize)
+        # Until the rows are read, the columns that they use are not known.
+        width = width if isinstance(source, EncodedSource) else min(width, length)
     if k * width > MOST_CENTER_VALUES:
         raise InputError(
             f"k = {k:,} with {width:,} columns makes {k * width:,} center values, and the limit "
             f"is {MOST_CENTER_VALUES:,}. Use a smaller k or fewer columns."
         )
     decoded = sum(piece.nbytes for piece in source.pieces if not is_delayed(piece))
-    n_rows = decoded // (width * source.dtype.itemsize)
+    n_rows = decoded // row_bytes
     changed = settings and (settings.scale != "none" or settings.metric == "cosine")
     rows_bytes = decoded * (2 if changed or (settings and settings.column_weights) else 1)
     state_bytes = n_rows * (12 + 4 * group_count(k, width))
@@ -100,9 +106,10 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
         free = usable_space(scratch_folder(runtime.scratch))
     k = min(k, n_rows or k)  # A larger k is refused, for a better reason, once the rows are read.
     summary = (
-        min(coreset_size(k, width, EFFORTS[settings.effort if settings else "normal"]), n_rows or k)
-        * width
-        * source.dtype.itemsize
+        min(
+            coreset_size(k, length, EFFORTS[settings.effort if settings else "normal"]), n_rows or k
+        )
+        * row_bytes
     )
     working = _LIBRARIES + 4 * min(BATCH_BYTES, decoded) + 2 * summary + 300 * k * (width + 16)
     room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dkmeans.engine.dataset import open_dataset
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
+from dkmeans.io.expanded import expanded
 from dkmeans.jobs.record import observed, report_gaps
 from dkmeans.messages import respelled
 from dkmeans.model import Model
@@ -37,11 +39,11 @@ class Labeler(Inspection):
         if missing == "mean" and model.space.fill is None:
             model = replace(model, space=replace(model.space, fill=model.column_means))
         model.check_metric()
-        return cls(model.columns, missing, model)
+        return cls(model.inputs, missing, model, pooled=True)
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows, survey = super().__call__(batch)
-        answers = self.model.assigner.label(self.model.embed(rows.values))
+        answers = self.model.assigner.label(self.model.embed(self._encoded(rows).values))
         return replace(rows, values=np.array(answers).T), survey
 
     @staticmethod
@@ -63,9 +65,15 @@ class Labeler(Inspection):
             distances[rows.skipped] = np.nan
         return distances
 
+    def _encoded(self, rows: Rows) -> Rows:
+        if not (encoding := self.model.encoding):
+            return rows
+        values: Any = encoding.for_model(rows.values, self.model.space.factors)
+        return replace(rows, values=values)
+
     def _inspected(self, values: np.ndarray) -> Rows:
         try:
-            return super().__call__(Batch(values))[0]
+            return self._encoded(super().__call__(Batch(values))[0])
         except BadValue as bad:
             message = f"In row {bad.row} of a block, {bad.what}. {bad.remedy}"
             raise InputError(respelled(message)) from None
@@ -80,6 +88,7 @@ def predict(
     write_labels: LabelSink | None = None,
 ) -> PredictSummary:
     labeler = Labeler.of(model, missing)
+    source = expanded(source) if source.nonzeros and not model.encoding else source
     with observed(source) as record, open_dataset(source, labeler, runtime) as data:
         survey = data.survey
         report_gaps(source, survey, labeler.missing)

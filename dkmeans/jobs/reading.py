@@ -1,22 +1,22 @@
 """The start that every fit shares: check the settings and the plan, read, and scale."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dkmeans.engine.dataset import Dataset, open_dataset
+from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.runtime import Runtime
-from dkmeans.engine.survey import Inspection
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.fit.center_rules import center_rule_for
 from dkmeans.fit.effort import EFFORTS
 from dkmeans.fit.preparation import Prepared, prepare, sampled
 from dkmeans.fit.problem import Deadline, Problem
+from dkmeans.jobs.encoding import EncodedSource, read
 from dkmeans.jobs.plan import plan
-from dkmeans.jobs.record import report_gaps, require_weight
 from dkmeans.kernels.draws import stream
 from dkmeans.metrics import DistanceFunction, metric_named
 from dkmeans.reduce.rows import FirstRows
@@ -39,25 +39,25 @@ def opened(
     function: DistanceFunction | None,
     space: Space | None = None,
 ) -> Iterator[tuple[Prepared, Problem]]:
-    deadline = Deadline.after(settings.time_limit)
+    deadline, encoding = Deadline.after(settings.time_limit), None
     metric = metric_named(settings.metric, settings.p, function)
     center = center_rule_for(metric, settings.center)
-    # A wrong name fails before any reading.
-    column_weights(source.columns, settings.column_weights)
+    if isinstance(source, EncodedSource):
+        deadline.moment -= time.monotonic() - source.started
+        metric, encoding = metric.for_sparse_rows(), source.encoding
+    else:  # A wrong name fails before any reading.
+        column_weights(source.columns, settings.column_weights)
     if settings.sample is not None and settings.sample < settings.k:
         raise InputError(
             f"A sample of {settings.sample:,} rows is too small for {settings.k:,} clusters. "
             "Take at least k rows, and better some hundreds for each cluster."
         )
     plan(source, settings.k, settings, runtime).check()
-    inspect = Inspection(source.columns, settings.missing)
     # The kernels use no BLAS, but a user's metric may, and its threads would fight Dask's.
     one_thread = threadpool_limits(1) if function else nullcontext()
-    with one_thread, open_dataset(source, inspect, runtime) as data:
-        report_gaps(source, data.survey, settings.missing)
-        require_weight(data.survey)
+    with one_thread, read(source, settings, runtime) as data:
         _review(source, data)
-        prepared = prepare(data, source.columns, settings, metric, space)
+        prepared = prepare(data, source.columns, settings, metric, space, encoding)
         if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:
             message = f"{zeros:,} rows are zero and have no direction. They join cluster 0, at"
             emit(Notice(f"{message} distance 1, and pull on no center.", "warning"))
@@ -67,11 +67,14 @@ def opened(
             points = sampled(prepared.points, size, stream(settings.seed, "sample"))
             enough = points is prepared.points or points.survey.n_weighted >= settings.k
             size = None if enough else 2 * size
-        yield prepared, Problem(points, metric, center, deadline, runtime.local_threads(), effort)
+        yield (
+            prepared,
+            Problem(points, metric, center, deadline, runtime.local_threads(), effort, encoding),
+        )
 
 
 def _review(source: Source, data: Dataset) -> None:
-    if source.review and not source.nonzeros:
+    if source.review and not isinstance(source, EncodedSource):
         [first] = scan(data, None, [FirstRows(_REVIEWED_ROWS)])
         for notice in source.review(first.in_order().values):
             emit(notice)

@@ -3,6 +3,7 @@
 Everything is measured in the earlier model's space, which today's rows cannot have distorted.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,7 +59,7 @@ class Refit:
         """`start` has passed `starting_centers`."""
         if not isinstance(start, Model):
             return None
-        if start.named and source.named and start.columns != source.columns:
+        if start.named and source.named and not start.encoding and start.columns != source.columns:
             start = _reordered(start, source.columns)
         return cls(start, settings)
 
@@ -185,7 +186,7 @@ class Refit:
         return self.before.metric.costs_to(points, Centers(partners), ids)
 
 
-def _reordered(model: Model, columns: tuple[str, ...]) -> Model:
+def _reordered(model: Model, columns: Sequence[str]) -> Model:
     order, space = Names(model.columns, "The starting model").require_all(columns, ""), model.space
     fill = None if space.fill is None else space.fill[order]
     notes = model.notes

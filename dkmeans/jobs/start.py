@@ -41,7 +41,7 @@ def _of_model(model: Model, source: Source, settings: FitSettings) -> np.ndarray
         if (before := getattr(model.settings, name)) != (now := getattr(settings, name)):
             message = f"The starting model has {name} = {before}, but this fit has {now}."
             emit(Notice(f"{message} Its centers are only the starting point.", "warning"))
-    if not (model.named and source.named):
+    if model.encoding or not (model.named and source.named):
         return model.centers
     places = Names(source.columns, "The data to be clustered").require_all(
         model.columns, ", which the starting model has"

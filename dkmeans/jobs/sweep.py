@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dkmeans.describe.elbow import suggest
+from dkmeans.describe.encoded import MOST_SHOWN
 from dkmeans.describe.final import finalize
 from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
@@ -15,6 +16,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.sweep import sweep_runs
+from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.fit import model_of, too_few_rows
 from dkmeans.jobs.reading import opened, warn_of_swamping
 from dkmeans.jobs.record import observed
@@ -51,6 +53,7 @@ def sweep(
     starting_centers(None, source, with_scaling_of(None, settings))
     with (
         observed(source) as record,
+        encoded(source, None, settings, runtime) as (source, _),
         opened(source, settings, runtime, function) as (prepared, problem),
     ):
         n_rows = prepared.points.survey.n_weighted
@@ -99,7 +102,8 @@ def sweep(
             reason=reason,
             n_rows=survey.n_rows - survey.n_skipped,
             n_skipped=survey.n_skipped,
-            columns=list(source.columns),
+            columns=list(source.columns[:MOST_SHOWN] if source.nonzeros else source.columns),
+            n_columns=len(prepared.encoding.inputs) if prepared.encoding else None,
             silhouette_rows=len(scored),
             silhouette_sampled=len(scored) < survey.n_weighted,
             settings=settings.model_dump() | {"k": kept},

@@ -9,6 +9,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.fit.center_rules import center_rule_for
 from dkmeans.fit.online import RunningMeans, absorb
+from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.reading import opened
 from dkmeans.jobs.record import observed
 from dkmeans.model import Model
@@ -19,15 +20,19 @@ _FAR_OUTSIDE = 30
 
 
 def update(model: Model, source: Source, runtime: Runtime) -> Model:
-    metric, old = model.metric, model.assigner.centers.points
+    metric = model.metric
     if center_rule_for(metric, model.settings.center) != "mean" or not metric.least_squares:
         raise InputError(
             "partial_fit keeps running means, so it needs mean centers and the euclidean or cosine "
             "metric. Use fit, which also handles data larger than memory."
         )
     settings = model.settings.model_copy(update={"sample": None})
-    with observed(source), opened(source, settings, runtime, None, model.space) as (_, problem):
-        survey = problem.data.survey
+    with (
+        observed(source),
+        encoded(source, model, settings, runtime) as (source, model),
+        opened(source, settings, runtime, None, model.space) as (_, problem),
+    ):
+        survey, old = problem.data.survey, model.assigner.centers.points
         if settings.scale != "none" and max(-survey.lows.min(), survey.highs.max()) > _FAR_OUTSIDE:
             message = "This batch lies far outside the first, which fixed the scaling."
             emit(Notice(f"{message} Start from a batch that is typical of all rows.", "warning"))

@@ -23,7 +23,7 @@ from dkmeans.kernels.vectors import (
     vectorized,
 )
 
-_ROUNDER = 1.5 * 2**52
+ROUNDER = 1.5 * 2**52
 _MOST_LIMBS = 12
 
 
@@ -97,7 +97,7 @@ def _deposit(
 ) -> None:
     """Add eight scaled values to a sum, limb by limb."""
     b, (_, limbs, width) = code.ir, sums.shape
-    rounder, integers = code.constant(F64, [_ROUNDER] * 8), ir.VectorType(I64, 8)
+    rounder, integers = code.constant(F64, [ROUNDER] * 8), ir.VectorType(I64, 8)
     rest = Variable(code, scaled)
 
     def add_limb(limb: Value) -> None:
@@ -184,9 +184,9 @@ def _add(
 
 
 @helper
-def _add_mass(masses: np.ndarray, label: int, scaled: float, base: float) -> None:
+def add_mass(masses: np.ndarray, label: int, scaled: float, base: float) -> None:
     for limb in range(masses.shape[1]):
-        digit = (scaled + _ROUNDER) - _ROUNDER
+        digit = (scaled + ROUNDER) - ROUNDER
         masses[np.uint32(label), limb, 0] += np.int64(digit)
         if digit == scaled:
             break
@@ -198,7 +198,7 @@ def _weigh(
     masses: np.ndarray, weights: np.ndarray, labels: np.ndarray, scale: float, base: float
 ) -> None:
     for row in range(len(labels)):
-        _add_mass(masses, labels[row], weight_of(weights, row) * scale, base)
+        add_mass(masses, labels[row], weight_of(weights, row) * scale, base)
 
 
 @kernel
@@ -248,11 +248,11 @@ def move_rows(
             continue
         gain = squared_distance(rows, row, centers, label)
         add_row(sums, label, rows, row, weight, scales, base)
-        _add_mass(masses, label, weight * mass_scale, base)
+        add_mass(masses, label, weight * mass_scale, base)
         if source >= 0:
             gain = abs(squared_distance(rows, row, centers, source) - gain)
             add_row(sums, source, rows, row, -weight, scales, base)
-            _add_mass(masses, source, -weight * mass_scale, base)
+            add_mass(masses, source, -weight * mass_scale, base)
         gains[count] = weight * gain
         count += 1
     return count

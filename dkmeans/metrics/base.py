@@ -1,10 +1,12 @@
 """What every distance provides."""
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.assign.screened import Screened
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
 from dkmeans.rows import kind_of
@@ -30,6 +32,12 @@ class Metric:
     def with_power(cls, p: float) -> "Metric":
         refuse_power(cls.name, p)
         return cls()
+
+    def for_sparse_rows(self) -> "Metric":
+        """Only the metrics of least squares are given any."""
+        metric = copy(self)
+        metric.assigner = Screened
+        return metric
 
     def table(self, rows: np.ndarray, centers: Centers) -> np.ndarray:
         """Every row's cost to every center. Use `tables` unless the rows are known to be few."""

@@ -10,7 +10,7 @@ from dkmeans.rows import kind_of
 
 class Euclidean(Metric):
     name = "euclidean"
-    center_rules = ("mean", "medoid")
+    center_rules: tuple[str, ...] = ("mean", "medoid", "mode")
     assigner = Pruned
     least_squares = True
 
@@ -47,6 +47,7 @@ class Cosine(Euclidean):
     """
 
     name = "cosine"
+    center_rules = ("mean", "medoid")
     embeds = True
 
     def cost_of_square(self, square: float) -> float:

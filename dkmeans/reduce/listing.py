@@ -15,6 +15,7 @@ class Listed(NamedTuple):
     label: int
     cost: float
     values: np.ndarray
+    """Or sparse rows, of which there is one."""
     kept: dict[str, Any] | None
 
 
@@ -32,7 +33,8 @@ class Listing(Reduction[dict[int, Listed]]):
             positions = positions[~block.rows.skipped[positions]]
         if not len(positions):
             return {}
-        values, kept = block.values[positions, : None if self.with_values else 0], block.rows.kept
+        values = block.values[positions] if self.with_values else np.empty((len(positions), 0))
+        kept = block.rows.kept
         return {
             block.place.first_row + position: Listed(
                 int(block.labels[position]),

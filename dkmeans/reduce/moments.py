@@ -43,7 +43,7 @@ class Moments(_SeveralSums, Reduction[Spread]):
     """Sums deviations from an origin near each cluster, so that variances do not cancel."""
 
     def __init__(self, origins: np.ndarray, survey: Survey, of_points: bool = False) -> None:
-        self.origins = np.clip(origins, survey.lows, survey.highs)  # A deviation is at most 2|x|.
+        self.origins = survey.kind.origins(origins, survey.lows, survey.highs)
         self.mass, self.of_points = survey.mass_format(), of_points
         self.first, self.second = survey.sum_format(1, 1), survey.sum_format(2, 1)
 
@@ -86,12 +86,11 @@ class MeansOfPresent(_SeveralSums, Reduction[np.ndarray]):
         self.formats = data.sum_format, replace(data.mass_format, scales=scales, width=data.width)
 
     def chunk(self, block: LabeledBlock) -> list[np.ndarray]:
-        present = ~np.isnan(block.values)
-        terms = np.where(present, block.values, 0), present.astype(block.values.dtype)
-        sums = [form.zeros(1) for form in self.formats]
-        for form, total, term in zip(self.formats, sums, terms, strict=True):
-            form.add(total, term, block.weights, block.labels)
-        return sums
+        kind, (values, masses) = kind_of(block.values), self.formats
+        sums, gaps, by = values.zeros(1), masses.zeros(1), (block.weights, block.labels)
+        kind.add(values, sums, kind.filled(block.values, np.zeros(values.width)), *by)
+        kind.add(masses, gaps, kind.gaps(block.values), *by)
+        return [sums, masses.weigh(*by, 1)[..., :1] - gaps]
 
     def finish(self, total: list[np.ndarray]) -> np.ndarray:
         return self.formats[0].values(total[0])[0] / self.formats[1].values(total[1])[0]
@@ -116,7 +115,7 @@ class Covariances(Reduction[np.ndarray]):
         )
         for first in range(0, len(block.labels), step):
             part = slice(first, first + step)
-            gaps = (block.values[part] - means[block.labels[part]]) / self.ranges
+            gaps = (np.asarray(block.values[part]) - means[block.labels[part]]) / self.ranges
             weights = None if block.weights is None else block.weights[part]
             for column, total in enumerate(sums):
                 self.products.add(total, gaps * gaps[:, [column]], weights, block.labels[part])

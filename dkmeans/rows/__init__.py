@@ -4,12 +4,19 @@ Values of every kind have `len`, `shape`, `dtype` and `nbytes`, take a slice, po
 of rows, and go through `np.concatenate`. All else is asked of `kind_of(values)`. Centers are dense.
 """
 
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
-from dkmeans.rows.dense import Dense
+if TYPE_CHECKING:
+    from dkmeans.rows.dense import Dense
 
-DENSE = Dense()
+
+def kind_of(values: Any) -> "Dense":
+    return getattr(values, "kind", None) or _dense()
 
 
-def kind_of(values: Any) -> Dense:
-    return getattr(values, "kind", DENSE)
+@cache
+def _dense() -> "Dense":
+    from dkmeans.rows.dense import DENSE  # Readers use this package, and need no Numba.
+
+    return DENSE

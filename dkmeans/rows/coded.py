@@ -8,7 +8,6 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.rows.csr import SparseRows
-from dkmeans.rows.dense import Dense
 
 MOST_VALUES = 10_000
 """In one column of categories. Each is a column of the centers; ids have more."""
@@ -22,19 +21,6 @@ def check_values(count: int, column: str) -> None:
         )
 
 
-class Coded(Dense):
-    """Coded rows are only inspected. An `Encoding` then makes sparse rows of them."""
-
-    def unusual(self, rows: Any, largest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return super().unusual(rows.numbers, largest)
-
-    def zeroed(self, rows: Any, which: np.ndarray) -> Any:
-        return replace(rows, numbers=super().zeroed(rows.numbers, which))
-
-    def extremes(self, rows: Any, weights: Any) -> tuple[np.ndarray, bool]:
-        return super().extremes(rows.numbers, weights)
-
-
 @dataclass(frozen=True, eq=False)
 class CodedRows:
     numbers: np.ndarray
@@ -42,9 +28,14 @@ class CodedRows:
     values: dict[int, Sequence[str]]
     """For each such column. These rows' own, in any order, perhaps with repeats."""
 
-    kind = Coded()
     ndim = 2
     dtype = np.dtype(np.float64)
+
+    @property
+    def kind(self) -> Any:
+        from dkmeans.rows.dense import CODED
+
+        return CODED
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -100,7 +100,9 @@ class SparseRows:
 
     @property
     def kind(self) -> Any:
-        raise NotImplementedError("Sparse rows cannot be clustered yet.")
+        from dkmeans.rows.sparse import SPARSE
+
+        return SPARSE
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """Rows as a NumPy array. Every other kind must give what this one gives for its expanded rows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,29 @@ class Dense:
         """Add each weighted row to the total of its label. `by` holds the weights and labels."""
         form.add(totals, rows, *by)
 
+    def origins(self, near: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
+        """What `add_deviations` is to measure from. A deviation is at most 2|x|."""
+        return np.clip(near, lows, highs)
+
     def add_deviations(self, firsts: np.ndarray, seconds: np.ndarray, rows: Any, *how: Any) -> None:
         sums.add_deviations(firsts, seconds, frozen(rows), *how)
 
     def move_rows(self, totals: np.ndarray, masses: np.ndarray, rows: Any, *how: Any) -> int:
         *how, centers, gains = how  # type: ignore[assignment]
         return sums.move_rows(totals, masses, frozen(rows), *how, centers.points, gains)
+
+
+class Coded(Dense):
+    """Coded rows are only inspected. An `Encoding` then makes sparse rows of them."""
+
+    def unusual(self, rows: Any, largest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return super().unusual(rows.numbers, largest)
+
+    def zeroed(self, rows: Any, which: np.ndarray) -> Any:
+        return replace(rows, numbers=super().zeroed(rows.numbers, which))
+
+    def extremes(self, rows: Any, weights: Any) -> tuple[np.ndarray, bool]:
+        return super().extremes(rows.numbers, weights)
+
+
+DENSE, CODED = Dense(), Coded()

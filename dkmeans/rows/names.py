@@ -48,6 +48,12 @@ class Numbered(Sequence[str]):
             return False
 
 
+def category_places(names: Sequence[str]) -> list[int]:
+    if isinstance(names, Numbered):
+        return []
+    return [place for place, name in enumerate(names) if isinstance(name, CategoryName)]
+
+
 def joined_names(parts: Iterable[Sequence[str]]) -> Sequence[str]:
     """One after another. The longest `Numbered` among them is not spelled out."""
     parts = list(parts)

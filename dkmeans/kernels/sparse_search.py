@@ -1,0 +1,232 @@
+"""Squared distances from sparse rows to centers, in time that follows the nonzeros.
+
+A row's label is the one that the dense search gives its expansion. Float32 dot products with a
+bound on their error settle most rows, float64 nearly all others, and the dense sum the ties.
+A row may have one column more than the centers, in which every center is zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.kernels.jit import helper, kernel
+from dkmeans.kernels.vectors import F32, Array, Code, Value, Variable, vectorized
+
+VECTOR = 16
+"""The table's rows are padded to a multiple of this."""
+_MOST_VECTORS = 8
+_CANCELLED = 2.0**-12
+"""A difference this much smaller than its terms has lost 12 bits, and is worked out again."""
+
+
+class Csr(NamedTuple):
+    starts: np.ndarray
+    columns: np.ndarray
+    data: np.ndarray
+
+
+class Points(NamedTuple):
+    """The centers in full, or, if `full` has no rows, by their nonzeros."""
+
+    full: np.ndarray
+    nonzeros: Csr
+    squares: np.ndarray
+    """Each one's squared length, and in a second column what rounding took from it."""
+
+
+class Columns(NamedTuple):
+    """The centers transposed. A column has a line of `table`, or else entries in `rare`."""
+
+    lines: np.ndarray
+    table: np.ndarray
+    rare: Csr
+
+
+@helper
+def _two_sum(total: float, lost: float, term: float) -> tuple[float, float]:
+    after = total + term
+    share = after - total
+    return after, lost + ((total - (after - share)) + (term - share))
+
+
+@kernel
+def measure_squares(full: np.ndarray, nonzeros: Csr, squares: np.ndarray) -> None:
+    for center in range(len(squares)):
+        if len(full):
+            values = full[center]
+        else:
+            values = nonzeros.data[nonzeros.starts[center] : nonzeros.starts[center + 1]]
+        total = lost = 0.0
+        for value in values:
+            total, lost = _two_sum(total, lost, value * value)
+        squares[center, 0], squares[center, 1] = total, lost
+
+
+@kernel
+def transpose(full: np.ndarray, table: np.ndarray) -> None:
+    for first in range(0, full.shape[1], 64):  # These lines of the table stay in the cache.
+        for center in range(len(full)):
+            for column in range(first, min(first + 64, full.shape[1])):
+                table[np.uint64(column), np.uint64(center)] = full[center, np.uint64(column)]
+
+
+@helper
+def _dense_cost(rows: Csr, row: int, points: Points, center: int) -> float:
+    """The sum of squared differences from left to right, as the dense search forms it."""
+    at, stop, total = rows.starts[row], rows.starts[row + 1], 0.0
+    whole = len(points.full) > 0
+    first = 0 if whole else points.nonzeros.starts[center]
+    for entry in range(
+        first, points.full.shape[1] if whole else points.nonzeros.starts[center + 1]
+    ):
+        column = entry if whole else points.nonzeros.columns[entry]
+        gap = points.full[center, entry] if whole else points.nonzeros.data[entry]
+        while at < stop and rows.columns[at] < column:
+            total += np.float64(rows.data[at]) ** 2
+            at += 1
+        if at < stop and rows.columns[at] == column:
+            gap -= rows.data[at]
+            at += 1
+        total += gap * gap
+    for rest in range(at, stop):
+        total += np.float64(rows.data[rest]) ** 2
+    return total
+
+
+@helper
+def squared_distance(rows: Csr, row: int, points: Points, center: int) -> float:
+    """Over the row's columns, plus what is left of the center's square. Zero for equal points."""
+    if not len(points.full):
+        return _dense_cost(rows, row, points, center)
+    values, square = points.full[center], points.squares[center, 0]
+    total = covered = lost = 0.0
+    for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+        column = np.uint32(rows.columns[at])
+        value = values[column] if column < len(values) else 0.0
+        total += (rows.data[at] - value) ** 2
+        covered, lost = _two_sum(covered, lost, value * value)
+    total += max((square - covered) + (points.squares[center, 1] - lost), 0.0)
+    return _dense_cost(rows, row, points, center) if 0 < total < 1e-14 * square else total
+
+
+@kernel
+def own_distances(rows: Csr, points: Points, labels: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        out[row] = squared_distance(rows, row, points, np.int64(labels[row]))
+
+
+@helper
+def square_of(rows: Csr, row: int) -> float:
+    total = 0.0
+    for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+        total += np.float64(rows.data[at]) ** 2
+    return total
+
+
+@helper
+def _add_rare(rows: Csr, row: int, rare: Csr, dots: np.ndarray) -> None:
+    if len(rare.data):
+        for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
+            column = np.uint64(rows.columns[at])
+            first, stop = rare.starts[column], rare.starts[column + np.uint64(1)]
+            for entry in range(np.uint64(first), np.uint64(stop)):
+                dots[np.uint32(rare.columns[entry])] += rows.data[at] * rare.data[entry]
+
+
+@kernel
+def fill_table(rows: Csr, points: Points, by_column: Columns, out: np.ndarray) -> None:
+    """`out` starts as zeros, and `by_column` is in float64."""
+    for row in range(len(out)):
+        dots, square = out[row], square_of(rows, row)
+        for at in range(rows.starts[row], rows.starts[row + 1]):
+            line = by_column.lines[rows.columns[at]]
+            if line < len(by_column.table) - 1:  # The last holds zeros.
+                x, values = np.float64(rows.data[at]), by_column.table[line]
+                for center in range(len(dots)):
+                    dots[center] += x * values[center]
+        _add_rare(rows, row, by_column.rare, dots)
+        for center in range(len(dots)):
+            both = square + points.squares[center, 0]
+            dots[center] = both - 2 * dots[center]
+            if dots[center] < _CANCELLED * both:
+                dots[center] = squared_distance(rows, row, points, center)
+
+
+@vectorized()
+def _dots(
+    code: Code,
+    columns: Array,
+    data: Array,
+    start: Value,
+    stop: Value,
+    lines: Array,
+    table: Array,
+    out: Array,
+) -> None:
+    """One row times the table, with as many of the sums in registers as fit."""
+    b, width = code.ir, table.shape[1]
+    with code.loop(0, width, _MOST_VECTORS * VECTOR) as first:
+        left = code.ir.sub(width, first)
+        for count in range(1, _MOST_VECTORS + 1):
+            relation = ">=" if count == _MOST_VECTORS else "=="
+            with b.if_then(b.icmp_signed(relation, left, code.index(count * VECTOR))):
+                sums = [Variable(code, code.constant(F32, [0.0] * VECTOR)) for _ in range(count)]
+                with code.loop(start, stop) as at:
+                    x = code.convert(code.splat(data.get(at), VECTOR), F32)
+                    line = code.at(lines.get(columns.get(at)), width, first)
+                    for part, total in enumerate(sums):
+                        values = table.load(code.at(part, VECTOR, line), VECTOR)
+                        total.set(code.math("fmuladd", x, values, total.get()))
+                for part, total in enumerate(sums):
+                    out.store(code.at(part, VECTOR, first), total.get())
+
+
+@kernel
+def nearest(
+    rows: Csr,
+    points: Points,
+    by_column: Columns,
+    dots: np.ndarray,
+    scratch: np.ndarray,
+    labels: np.ndarray,
+) -> None:
+    """Ties go to the lowest id. `by_column` and `dots` are in float32."""
+    squares, lengths, lows, highs = scratch[0], scratch[1], scratch[2], scratch[3]
+    k, longest = len(squares), 0.0
+    for center in range(k):
+        squares[center] = points.squares[center, 0]
+        lengths[center] = np.sqrt(squares[center])
+        longest = max(longest, lengths[center])
+    rounding = (len(by_column.lines) + 8) * 2.0**-51  # Of any float64 sum over the columns.
+    for row in range(len(labels)):
+        start, stop, square = rows.starts[row], rows.starts[row + 1], square_of(rows, row)
+        _dots(rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots)
+        _add_rare(rows, row, by_column.rare, dots)
+        length, terms = np.sqrt(square), stop - start + 4
+        slope = terms * 2.0**-22 * length  # Cauchy-Schwarz, with a factor of two to spare.
+        floor = rounding * square + terms * 1e-37 * (1 + length + longest)  # And underflow.
+        for center in range(k):
+            score = squares[center] - 2 * np.float64(dots[center])
+            error = slope * lengths[center] + rounding * squares[center] + floor
+            lows[center], highs[center] = score - error, score + error
+        if max(length, longest) > 1e18 or terms > 2**21:  # Beyond float32.
+            for center in range(k):
+                lows[center], highs[center] = -np.inf, np.inf
+        for stage in range(3):
+            best, label, rivals = np.inf, 0, 0
+            for center in range(k):
+                if highs[center] < best:
+                    best, label = highs[center], center
+            for center in range(k):
+                rivals += lows[center] <= best
+            if rivals == 1 or stage == 2:
+                labels[row] = label
+                break
+            for center in range(k):
+                if lows[center] > best:
+                    lows[center] = highs[center] = np.inf
+                elif stage == 0 and len(points.full):
+                    cost = squared_distance(rows, row, points, center)
+                    lows[center], highs[center] = cost * (1 - rounding), cost * (1 + rounding)
+                elif stage == 0 or len(points.full):
+                    lows[center] = highs[center] = _dense_cost(rows, row, points, center)

@@ -106,6 +106,18 @@ class ReadSettings(Settings):
         Group.COLUMNS,
         commands=("fit", "sweep", "inspect"),
     )
+    column_names: str | None = setting(
+        None,
+        "File of one name a line, for an input that has none, such as a vocabulary.",
+        Group.COLUMNS,
+        "FILE",
+    )
+    sheet: str | int | None = setting(
+        None,
+        "Sheet of a workbook: its name, or its number from 1. Default: the first with numbers.",
+        Group.TEXT,
+        "NAME|NUMBER",
+    )
     sep: str | None = setting(None, "Field separator; also 'tab' and 'space'.", Group.TEXT, "TEXT")
     decimal: Literal[".", ","] | None = setting(None, "Decimal mark.", Group.TEXT)
     encoding: str | None = setting(

@@ -1,5 +1,6 @@
 """Which reader a list of files needs. A new format is one module and one entry in FORMATS."""
 
+import codecs
 import pkgutil
 import re
 from dataclasses import dataclass
@@ -8,9 +9,10 @@ from dkmeans.errors import InputError
 from dkmeans.io.listing import FileListing
 from dkmeans.io.pieces import FormatReader
 from dkmeans.io.storage import File
+from dkmeans.io.text.stream import unpacked_head
 from dkmeans.settings import ReadSettings
 
-_HEAD_BYTES = 4096
+_HEAD_BYTES, _TEXT_BYTES = 4096, 2**16
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,19 @@ class Format:
     """A pattern for the end of a file's path."""
     magic: bytes = b""
     """A pattern for a file's first bytes, which counts for more than its path."""
+    text: bytes = b""
+    """A pattern for the start of its text, after any decompression."""
 
 
+_WORKBOOK = (
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(\[Content_Types]|_rels/|docProps/|xl/|mimetype|META-INF/)"
+)
+# Comments and rows of zeros, then a line of pairs that are not all times of day.
+_LIBSVM = (
+    rb"([-+0-9., \t\r]*+(#.*+)?\n)*+[ \t]*+([-+0-9.,eE]++[ \t]++)?(qid:\S++[ \t]++)?"
+    rb"(?!([0-9]?[0-9]:[0-5][0-9](\.[0-9]+)?[ \t]*+)++\r?(\n|\Z))"
+    rb"([0-9]++:[-+0-9.eE]++[ \t]*+)++([#\r\n]|[0-9]*+:?\Z)"
+)
 TEXT = Format("text", "text.reader:TextReader", r"\.(csv|tsv|txt|dat|data)(\.\w+)?")
 FORMATS = (
     # A header may well begin with PARENT or PAR1, but no control character follows there.
@@ -33,6 +46,12 @@ FORMATS = (
     ),
     Format("NumPy", "arrays:ArrayReader", r"\.npy", rb"\x93NUMPY"),
     Format("Zarr", "arrays:ArrayReader", r"/(zarr\.json|\.zarray|\.zgroup)"),
+    Format("Arrow", "ipc:IpcReader", r"\.(arrows?|feather|ipc)", rb"ARROW1\0|\xff{4}...\0"),
+    Format("ORC", "orc:OrcReader", r"\.orc", rb"ORC.{0,60}[\0-\x08\x10-\x19]"),
+    Format("a workbook", "workbook:WorkbookReader", magic=_WORKBOOK),
+    Format("ARFF", "arff:ArffReader", r"\.arff(\.\w+)?", text=rb"(?i)(\s*+%.*+)*+\s*+@relation\s"),
+    Format("JSON Lines", "json_lines:JsonLinesReader", text=rb'\s*+\{ *+"[^"\n]*+" *+:'),
+    Format("LIBSVM", "libsvm:LibsvmReader", r"\.(lib)?svm(light)?(\.\w+)?", text=_LIBSVM),
     TEXT,
 )
 
@@ -46,6 +65,8 @@ def open_reader(listing: FileListing, settings: ReadSettings) -> FormatReader:
                 f"The input mixes {found.name} ({first.name}) and {other.name} ({file.name}). "
                 "Choose one kind with a glob, such as 'folder/*.parquet'."
             )
+    if settings.sheet is not None and found.magic != _WORKBOOK:
+        raise InputError(f"--sheet is for workbooks, but {first.name} is {found.name}.")
     return pkgutil.resolve_name(f"dkmeans.io.{found.reader}")(listing, settings)
 
 
@@ -58,4 +79,8 @@ def _by_path(file: File) -> Format | None:
 def _by_content(file: File) -> Format:
     head = file.head(_HEAD_BYTES)
     marked = (f for f in FORMATS if f.magic and re.match(f.magic, head, re.S))
-    return next(marked, None) or _by_path(file) or TEXT
+    found = next(marked, None) or _by_path(file) or TEXT
+    if found is not TEXT:
+        return found
+    text = unpacked_head(file, _TEXT_BYTES)[1].removeprefix(codecs.BOM_UTF8)
+    return next((f for f in FORMATS if f.text and re.match(f.text, text)), TEXT)

@@ -80,7 +80,7 @@ class ParquetReader:
             raise InputError(f"There are no rows in {files[0].name}.")
         kinds = self._types_by_name()
         check_width(len(kinds), files[0].name)
-        index = {name for schema, _ in self._layouts() for name in _pandas_index(schema)}
+        index = {name for schema, _ in self._layouts() for name in pandas_index(schema)}
         families = {name: types.common_family(kinds[name]) for name in kinds}
         # Integers may be row ids, vectors have a length to find, and any column may be empty.
         # The footer's statistics are no shortcut: on a damaged one, PyArrow aborts the process.
@@ -298,7 +298,7 @@ def _read_footers(listing: FileListing, int96_unit: Unit) -> list[_Footer]:
     return listing.each(read)
 
 
-def _pandas_index(schema: pa.Schema) -> list[str]:
+def pandas_index(schema: pa.Schema) -> list[str]:
     generated = ("__index_level_", "__null_dask_index__")
     names = [name for name in schema.names if name.startswith(generated)]
     try:

@@ -55,7 +55,7 @@ class File:
     stamp: str
     fs: FileSystem = field(repr=False, compare=False)
     path: str = field(repr=False)
-    partition: Mapping[str, str | None] = field(default_factory=dict)
+    partition: Mapping[str, str | None] = field(default_factory=dict, hash=False)
     """The keys and values in its folders' names, such as year=2024."""
     variant: str = ""
     """A digest of what else decides its rows: a URL's query, Zarr's chunks, Delta's deletions."""

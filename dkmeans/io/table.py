@@ -18,6 +18,8 @@ from dkmeans.io.columns import Column, choose
 from dkmeans.io.formats import open_reader
 from dkmeans.io.listing import FileListing, list_files
 from dkmeans.io.pieces import ColumnRequest, FilePiece, FormatReader, plan_pieces
+from dkmeans.io.stdin import piped_input
+from dkmeans.io.vocabulary import read_names, with_names
 from dkmeans.messages import in_python
 from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
@@ -47,8 +49,12 @@ def open_table(
     scratch: str | None = None,
 ) -> Table:
     """Find the files and work out how to read them. `expect` holds a model's columns."""
-    listing = list_files(inputs, storage_options)
-    return Table(listing, open_reader(listing, settings), settings, expect, expect_named, scratch)
+    listing = piped_input(inputs, scratch) or list_files(inputs, storage_options)
+    reader = open_reader(listing, settings)
+    if settings.column_names is not None:
+        names = read_names(settings.column_names, storage_options)
+        reader = with_names(reader, names, listing.files[0].name)
+    return Table(listing, reader, settings, expect, expect_named, scratch)
 
 
 class Table:
@@ -67,6 +73,8 @@ class Table:
         scratch: str | None,
     ) -> None:
         self._listing, self._reader, self._settings = listing, reader, settings
+        if expect is not None and hasattr(reader, "with_names"):  # The model states the width.
+            self._reader = reader = reader.with_names(expect)
         keys = _partition_columns(listing, reader)
         self._all_columns = [*reader.columns, *keys]
         first = listing.files[0].name

@@ -18,7 +18,7 @@ from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
 from dkmeans.jobs.encoding import encoded
-from dkmeans.jobs.reading import opened, warn_of_swamping
+from dkmeans.jobs.reading import opened, warn_of_columns
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.refit import Refit, with_scaling_of
 from dkmeans.jobs.start import starting_centers
@@ -83,7 +83,7 @@ def fit(
             run, assigner_for = replace(run, centers=run.centers[order]), None
         stats = finalize(prepared, problem, run.centers, wanted, first is None, assigner_for)
         _check_occupied(stats, allow_empty)
-        warn_of_swamping(source, settings, stats.inputs.pooled().variances[0])
+        warn_of_columns(source, settings, prepared.inputs.survey, stats.inputs)
         stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
         if stop_reason == "time_limit":
             message = f"The time limit of {settings.time_limit:g} s ended the search."

@@ -7,8 +7,10 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dkmeans.describe.sentinels import sentinel_warnings
 from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.survey import Survey
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.fit.center_rules import center_rule_for
@@ -19,6 +21,7 @@ from dkmeans.jobs.encoding import EncodedSource, read
 from dkmeans.jobs.plan import plan
 from dkmeans.kernels.draws import stream
 from dkmeans.metrics import DistanceFunction, metric_named
+from dkmeans.reduce.moments import Spread
 from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import scan
 from dkmeans.settings import FitSettings
@@ -80,8 +83,16 @@ def _review(source: Source, data: Dataset) -> None:
             emit(notice)
 
 
-def warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:
-    """`variances` are the columns' own, in the input's units."""
+def warn_of_columns(source: Source, settings: FitSettings, survey: Survey, spread: Spread) -> None:
+    """`survey` and `spread` are of the inputs, in their own units."""
+    whole = spread.pooled()
+    _warn_of_swamping(source, settings, whole.variances[0])
+    if source.nonzeros is None and len(survey.lows) == len(source.columns) == whole.means.shape[1]:
+        for message in sentinel_warnings(source.columns, survey, whole):
+            emit(Notice(message, "warning"))
+
+
+def _warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:
     chosen = settings.scale != "none" or settings.column_weights
     if chosen or np.count_nonzero(variances) < 2 or not source.named:
         return

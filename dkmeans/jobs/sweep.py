@@ -18,7 +18,7 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.sweep import sweep_runs
 from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.fit import model_of, too_few_rows
-from dkmeans.jobs.reading import opened, warn_of_swamping
+from dkmeans.jobs.reading import opened, warn_of_columns
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.refit import with_scaling_of
 from dkmeans.jobs.start import starting_centers
@@ -72,7 +72,7 @@ def sweep(
         if kept != asked:
             message = f"The data has only {distinct:,} distinct rows, so larger k are left out."
             emit(Notice(message, "warning"))
-        warn_of_swamping(source, settings, measured[kept[0]].inputs.pooled().variances[0])
+        warn_of_columns(source, settings, prepared.inputs.survey, measured[kept[0]].inputs)
 
         scored, metric = scoring_rows(prepared, stream(settings.seed, "scores")), prepared.metric
         labelings = [measured[k].assigner.label(scored.values)[0] for k in kept]

@@ -56,3 +56,9 @@ def test_each_protocol_gets_the_common_options_and_its_own():
     table = {"timeout": 3, "s3": {"anon": True}, "gs": {"project": "p"}}
     assert options_for("s3://b/x", table) == {"timeout": 3, "anon": True}
     assert options_for("/local/x", table) == {}
+
+
+def test_a_config_may_be_saved_as_utf_16(tmp_path):
+    (tmp_path / "job.toml").write_text('input = "é.csv"\r\nk = 3\r\n', "utf-16")
+    config = read_config(str(tmp_path / "job.toml"), CONFIG_KEYS)
+    assert config.values == {"input": "é.csv", "k": 3}

@@ -10,7 +10,9 @@ from dkmeans.io.text.numbers import Spelling, is_number
 from dkmeans.io.text.records import SPACES
 
 _LABEL = re.compile(rb"((grand )?totals?|totale|sum|summe|gesamt):?", re.I)
-_NOTE = re.compile(rb'(?i)"?(eof$|end$|\(?[0-9,]+ (rows?|records?)\b|(sources?|notes?|quelle):|\*)')
+_NOTE = re.compile(
+    rb'(?i)[,;\t"]*(eof$|end$|\(?[0-9,]+ (rows?|records?)\b|(sources?|notes?|quelle):|\*)'
+)
 _COLUMNS_CHECKED, _MOST_NOTES = 32, 8
 
 
@@ -40,7 +42,8 @@ def _is_lone_text(line: bytes, dialect: Dialect) -> bool:
         return False
     if len(cells) != dialect.width and (dialect.grammar.sep == SPACES or b", " in line):
         return 2 * sum(is_number(dialect.packing.decode(cell)) for cell in cells) < len(cells)
-    return not b"".join(cells[1:]).strip() and re.search(rb"[A-Za-z]{3}", cells[0]) is not None
+    filled = [cell for cell in cells if cell.strip()]
+    return len(filled) == 1 and re.search(rb"[A-Za-z]{3}", filled[0]) is not None
 
 
 def _is_totals(last: bytes, records: list[bytes], dialect: Dialect, whole: bool) -> bool:

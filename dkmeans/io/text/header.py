@@ -91,7 +91,7 @@ def _could_head(line: Line, split: Split) -> bool:
         prose = split.sep == SPACES and b'"' not in line.record and 0 in split.numeric
         return words > 0 and row_names and not prose and (split.width > 2 or b'"' in line.record)
     fits = len(line.cells) >= used and line.filled <= split.width
-    padded_title = split.width > 2 and line.filled == 1 and len(split.numeric) > 1
+    padded_title = split.width > 2 and line.is_lone and len(split.numeric) > 1
     return fits and words > 0 and not padded_title
 
 
@@ -253,7 +253,7 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Pre
     """Lines of words that do not fit the table are titles. Anything else is a row."""
     titles = []
     for line in above[: len(split.lines) - 1]:
-        alone = line.filled == 1 and split.width > 2 and len(split.numeric) > 1
+        alone = line.is_lone and WORD in line.kinds and split.width > 2 and len(split.numeric) > 1
         fits = len(line.cells) == split.width and not alone and not split.is_caption(line)
         if fits or line.kinds.count(NUMBER) > line.kinds.count(WORD) or WORD not in line.kinds:
             break
@@ -263,7 +263,7 @@ def _without_header(split: Split, above: list[Line], header: bool | None) -> Pre
         if split.sep == SPACES and len(names := re.split(r"\s{2,}|\t", _text(last))) == split.width:
             return Preamble(last.end, last, names, titles[:-1])
         prose = b", " in last.record and b", " not in split.lines[-1].record
-        if last.filled > 1 and not prose and split.sep != SPACES:
+        if not last.is_lone and not prose and split.sep != SPACES:
             raise BadText(
                 last.offset,
                 f" has {last.filled} fields, but the rows below it have {split.width}: "

@@ -50,6 +50,10 @@ class Line:
     after_gap: bool
     """Whether a blank line comes before it."""
 
+    @property
+    def is_lone(self) -> bool:
+        return sum(map(bool, self.cells)) == 1
+
     @cached_property
     def filled(self) -> int:
         """The number of cells up to the last that is not empty."""

@@ -36,15 +36,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    "an Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "an Arrow or Feather file": rb"ARROW1\0",
     "an HDF5 file": rb"\x89HDF",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
     "a PDF document": rb"%PDF-",
     "a SQLite database": rb"SQLite format 3\0",
-    "a Parquet file among text files or inside an archive": rb"PAR1\x15",
+    "a binary table among text files or inside an archive": rb"PAR1\x15|ARROW1\0|\xd0\xcf\x11",
     "a tar archive": rb"(?s).{257}ustar[\0 ]",
-    "JSON": rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[',
+    "JSON without one object a line": rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[',
     "HTML or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a Git LFS pointer, not the data": rb"version https://git-lfs",
 }
@@ -78,23 +76,33 @@ class Packing:
             return data.decode(errors="surrogateescape").translate(_stray_bytes())
 
 
+def unpacked_head(file: File, size: int) -> tuple[Packing, bytes]:
+    """The first bytes, as UTF-8 if a byte-order mark names another encoding."""
+    head = file.head(size)
+    compression = next((name for name, m in _COMPRESSIONS.items() if re.match(m, head)), None)
+    packing = Packing(compression, "utf-8")
+    if compression:
+        head = _head(file, packing, size)
+    if marked := next((name for mark, name in _MARKS.items() if head.startswith(mark)), None):
+        packing = Packing(compression, marked)
+        head = _head(file, packing, size)
+    return packing, head
+
+
+def _head(file: File, packing: Packing, size: int) -> bytes:
+    with open_text(file, packing) as read:
+        return read(size)
+
+
 def detect_packing(file: File, encoding: str | None) -> tuple[Packing, bytes]:
     """Return the packing and the first bytes of the text."""
-    head = file.head(HEAD_BYTES)
-    compression = next(
-        (name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None
-    )
-    if compression:
-        with open_text(file, Packing(compression, "utf-8")) as read:
-            head = read(HEAD_BYTES)
+    packing, head = unpacked_head(file, HEAD_BYTES)
     for what, magic in _OTHER_FORMATS.items():
         if re.match(magic, head):
             raise _not_a_table(file, what)
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    packing = Packing(compression, marked or _given(encoding, head, file) or _guess(head, file))
-    if packing.transcoded:
-        with open_text(file, packing) as read:
-            head = read(HEAD_BYTES)
+    if not head.startswith(codecs.BOM_UTF8):
+        packing = Packing(packing.compression, _given(encoding, head, file) or _guess(head, file))
+        head = _head(file, packing, HEAD_BYTES) if packing.transcoded else head
     if _is_binary(head):
         raise _not_a_table(
             file, "a binary file" + (f" when read as {encoding}" if encoding else "")

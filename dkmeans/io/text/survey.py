@@ -110,7 +110,8 @@ def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> C
         )
         return Column(name, aside="text and numbers", remark=remark)
     text = "".join(word[:200] for word in words.to_pylist())
-    if sum(map(str.isdigit, text)) <= sum(map(str.isalpha, text)):
+    codes = numbers.matches(words, "^[A-Za-z]+[0-9]{1,3}$").all()  # Such as g12 or Q4.
+    if codes or sum(map(str.isdigit, text)) <= sum(map(str.isalpha, text)):
         return Column(name, aside="text")
     remark = (
         f"Column {name!r} is set aside as text, although it is mostly digits, as in "

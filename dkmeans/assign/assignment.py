@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.cheapest import Choices, Tariff
 from dkmeans.kernels.pruning import Moves
 
 NOTHING_KEPT: Any = None, None, None
@@ -54,6 +55,10 @@ class Distance(Protocol):
         labels: np.ndarray,
         costs: np.ndarray,
     ) -> None: ...
+
+    def cheapest(
+        self, rows: np.ndarray, numbers: np.ndarray, centers: Centers, tariff: Tariff, count: int
+    ) -> Choices: ...
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray: ...
 

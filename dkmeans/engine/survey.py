@@ -86,6 +86,10 @@ class Survey:
         return float(-self.extremes[1, -1])
 
     @property
+    def lightest(self) -> float:
+        return float(self.extremes[0, -1])
+
+    @property
     def total_weight(self) -> float:
         return amount(self.weight_tally)
 

@@ -15,7 +15,7 @@ def stream(seed: int, *stage: object) -> int:
 
 
 @helper
-def _uniform(seed: int, position: int) -> float:
+def uniform_at(seed: int, position: int) -> float:
     """SplitMix64 (Steele, Lea and Flood, 2014), as a number strictly between 0 and 1."""
     z = np.uint64(seed) + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -36,11 +36,19 @@ def uniforms(
 def _uniforms(seed: int, first: int, weights: np.ndarray, out: np.ndarray) -> None:
     if len(weights):
         for row in range(len(out)):
-            out[row] = _uniform(seed, first) if weights[row] > 0 else np.inf
+            out[row] = uniform_at(seed, first) if weights[row] > 0 else np.inf
             first += weights[row] > 0
     else:
         for row in range(len(out)):
-            out[row] = _uniform(seed, first + row)
+            out[row] = uniform_at(seed, first + row)
+
+
+@kernel
+def uniforms_at(seed: int, positions: np.ndarray) -> np.ndarray:
+    out = np.empty(len(positions))
+    for at in range(len(positions)):
+        out[at] = uniform_at(seed, positions[at])
+    return out
 
 
 def keys_below(

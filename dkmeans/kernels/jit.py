@@ -42,6 +42,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.extending.register_jitable(error_model="numpy")(function)
 
 
+def bare_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that allocates nothing and so counts no references, which is slow in a hot loop."""
+    return numba.extending.register_jitable(error_model="numpy", _nrt=False)(function)
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only, contiguous view. Numba would compile a second copy for writable input."""
     view = np.ascontiguousarray(array).view()

@@ -9,6 +9,7 @@ from dkmeans.assign.nearest import Nearest
 from dkmeans.assign.screened import Screened
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.cheapest import Choices, Tariff, offer_table
 from dkmeans.rows import kind_of
 
 _TABLE_CELLS = 2**17
@@ -79,6 +80,15 @@ class Metric:
             better = lowest < costs[part]
             np.copyto(labels[part], first_id + nearest, where=better, casting="unsafe")
             np.copyto(costs[part], lowest, where=better)
+
+    def cheapest(
+        self, rows: np.ndarray, numbers: np.ndarray, centers: Centers, tariff: Tariff, count: int
+    ) -> Choices:
+        """The `count` centers at the lowest cost plus price, for the rows with these numbers."""
+        found = Choices.none(count, len(rows))
+        for part, table in self.tables(rows, centers):
+            offer_table(found, part.start, numbers, table, tariff)
+        return found
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
         """Each row's cost to a chosen center. `labels` may stack several choices for each row."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from dkmeans.assign.pruned import Pruned
 from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.cheapest import Choices, Tariff, screened_choices
 from dkmeans.metrics.base import Metric
 from dkmeans.rows import kind_of
 
@@ -32,6 +33,13 @@ class Euclidean(Metric):
         costs: np.ndarray,
     ) -> None:
         kind_of(rows).improve(rows, centers, first_id, labels, costs)
+
+    def cheapest(
+        self, rows: np.ndarray, numbers: np.ndarray, centers: Centers, tariff: Tariff, count: int
+    ) -> Choices:
+        if not isinstance(rows, np.ndarray):
+            return super().cheapest(rows, numbers, centers, tariff, count)
+        return screened_choices(rows, numbers, centers, tariff, count, self.cost_of_square(1.0))
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
         measure = kind_of(rows).squared_distances

@@ -78,7 +78,8 @@ class _Offers(NamedTuple):
 
 
 def _no_offers() -> _Offers:
-    return _Offers(*np.empty((2, _BATCH + 64), np.uint32), np.empty(_BATCH + 64))
+    rows, centers = np.empty((2, _BATCH + TILE), np.uint32)
+    return _Offers(rows, centers, np.empty(_BATCH + TILE))
 
 
 @bare_helper
@@ -96,7 +97,7 @@ def _rank(found: Choices, numbers: np.ndarray, offers: _Offers, count: int, tari
             ahead = total < its_cost + prices[other]
             ids[rank, row], center = _swapped(ahead, other, center)
             costs[rank, row], cost = _swapped(ahead, its_cost, cost)
-            total = _swapped(ahead, total, -np.inf)[0]
+            total = -np.inf if ahead else total
 
 
 def offer_table(
@@ -131,7 +132,7 @@ def _offer_table(
                     lowest[rank], most = min(lowest[rank], most), max(lowest[rank], most)
                 if count == _BATCH:
                     _rank(found, numbers, offers, count, tariff)
-                    count = 0
+                    count = np.int64(0)
     _rank(found, numbers, offers, count, tariff)
 
 
@@ -199,8 +200,7 @@ def _offer_screened(
                 count = zero
 
 
-@intrinsic
-def _swapped(_context: Any, swap: Any, first: Any, second: Any) -> Any:
+def _swapping(_context: Any, swap: Any, first: Any, second: Any) -> Any:
     """The two values, in the other order if `swap`. A branch would be mispredicted too often."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
@@ -208,6 +208,9 @@ def _swapped(_context: Any, swap: Any, first: Any, second: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, pair)
 
     return types.UniTuple(first, 2)(swap, first, second), generate
+
+
+_swapped: Any = intrinsic(_swapping)
 
 
 @vectorized()

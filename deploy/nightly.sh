@@ -1,10 +1,21 @@
 #!/bin/sh
-# Refit on $DKMEANS_DATA/<today> from $DKMEANS_RESULTS/<yesterday>. Arguments go to dkmeans fit.
-# The first night, or one after a gap, needs START: a model's folder, or kmeans-parallel.
+# Refit on $DKMEANS_DATA/<today>, from the newest finished result in $DKMEANS_RESULTS.
+# Arguments go to dkmeans fit. START names another model to start from. On the first night, when
+# there is none, START=kmeans-parallel finds $DKMEANS_K clusters afresh.
 set -eu
 
+config=${DKMEANS_CONFIG:-$(dirname "$0")/../configs/nightly.toml}
 TODAY=${TODAY:-$(date -u +%F)}
-START=${START:-$DKMEANS_RESULTS/$(date -u -d "$TODAY - 1 day" +%F)}
+START=${START:-$DKMEANS_RESULTS}
 export TODAY START
 
-exec dkmeans fit --config "${DKMEANS_CONFIG:-$(dirname "$0")/../configs/nightly.toml}" "$@"
+case $START in
+kmeans-parallel | 'k-means||' | k-means++ | farthest | random | random-partition)
+    # A config that refits leaves k and the scaling to the model.
+    if grep -q '^refit' "$config"; then
+        set -- --init "$START" -k "${DKMEANS_K:-64}" --scale zscore "$@"
+    fi
+    ;;
+esac
+
+exec dkmeans fit --config "$config" "$@"

@@ -216,6 +216,21 @@ class FitSettings(Settings):
         return "k-means||" if init == "kmeans-parallel" else init
 
 
+class RefitSettings(Settings):
+    """Where a fit takes its other settings from."""
+
+    commands = ("fit",)
+
+    refit: str | None = setting(
+        None,
+        "--init MODEL --refine, with the model's k, columns and settings unless they are given. "
+        "In a folder of results, MODEL is the newest that is finished.",
+        Group.JOB,
+        "MODEL",
+        min_length=1,
+    )
+
+
 class SegmentSettings(Settings):
     """What decides how an image is repainted."""
 

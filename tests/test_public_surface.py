@@ -55,7 +55,7 @@ FITTING = (
 FOLDER = "output overwrite resume"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} labels labels_format report outliers covariances show "
-    "effort checkpoint checkpoint_every keep_scaling",
+    "effort checkpoint checkpoint_every keep_scaling refit",
     "predict": f"{COMMON} {FOLDER} labels labels_format missing metric",
     "sweep": f"{COMMON} {FITTING} {FOLDER} report effort",
     "inspect": f"{COMMON} {FITTING} effort",

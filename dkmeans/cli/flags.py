@@ -14,6 +14,7 @@ from dkmeans.settings import (
     Group,
     OutputSettings,
     ReadSettings,
+    RefitSettings,
     RunSettings,
     Settings,
 )
@@ -75,7 +76,13 @@ def _placeholder(types: tuple[Any, ...]) -> str | None:
 
 
 FLAGS = flags_of(
-    ReadSettings, FitSettings, RunSettings, OutputSettings, DetailSettings, DisplaySettings
+    ReadSettings,
+    FitSettings,
+    RefitSettings,
+    RunSettings,
+    OutputSettings,
+    DetailSettings,
+    DisplaySettings,
 )
 
 

@@ -3,13 +3,25 @@
 import csv
 import re
 from collections.abc import Collection, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dkmeans.cli.config import Config, read_config
 from dkmeans.cli.flags import FLAGS, flag_name
 from dkmeans.commands.request import Request
+from dkmeans.commands.starting_model import handed_down, model_to_refit, newest_model
 from dkmeans.errors import InputError
-from dkmeans.settings import OutputSettings, ReadSettings, RunSettings, Settings
+from dkmeans.settings import (
+    SEEDING_METHODS,
+    FitSettings,
+    OutputSettings,
+    ReadSettings,
+    RefitSettings,
+    RunSettings,
+    Settings,
+)
+
+if TYPE_CHECKING:
+    from dkmeans.model import Model
 
 S = TypeVar("S", bound=Settings)
 
@@ -38,6 +50,9 @@ class Invocation:
             self._cluster = {}
         if "workers" in typed:
             from_file.pop("scheduler", None)
+        # So does one that says how to start.
+        if typed.keys() & {"init", "refit"}:
+            from_file = {key: from_file[key] for key in from_file.keys() - {"init", "refit"}}
 
         self._names = {key: flag_name(key) for key in flags}
         self._names |= {key: f"{key} in {config}" for key in from_file if key not in typed}
@@ -48,6 +63,24 @@ class Invocation:
         keys = {field.alias or name for name, field in kind.model_fields.items()}
         values = {key: value for key, value in self.values.items() if key in keys}
         return kind.checked(values | fixed, self._names)
+
+    def starting_model(self) -> "Model | None":
+        """Settle which model to start from. With --refit, return it and inherit its settings."""
+        refit, output = self.settings(RefitSettings).refit, self.settings(OutputSettings).output
+        if refit and "init" in self.values:
+            raise InputError(
+                f"{self._names['refit']} and {self._names['init']} both say how to start. "
+                "Give only one of them."
+            )
+        stated = self.settings(FitSettings, k=1)
+        if refit or stated.init not in SEEDING_METHODS:
+            self.values["init"] = newest_model(refit or stated.init, output, self.storage_options)
+        if not refit:
+            return None
+        metric = stated.metric if "metric" in self.values else None
+        model = model_to_refit(self.values["init"], metric, self.storage_options)
+        self.values = handed_down(model, metric) | self.values
+        return model
 
     def request(self) -> Request:
         inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs

@@ -66,6 +66,7 @@ Examples:
   dkmeans fit customers.csv -k 5 --scale zscore --exclude id -o segments
   dkmeans fit 'events/*.parquet' -k 64 --workers 4 --memory-limit 2GB -o out
   dkmeans fit s3://logs/today -k 64 --scheduler tcp://head:8786 -o s3://out/1
+  dkmeans fit today.csv --refit segments -o segments-today
   dkmeans fit --config nightly.toml --resume""",
 )
 @click.argument("inputs", nargs=-1, metavar="INPUT...")
@@ -75,10 +76,12 @@ def fit(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     With -o, write model.json, summary.json, labels/ and report.html to OUT.
     """
     call = _begin(inputs, config, flags)
-    request = call.request()
+    call.request()  # What is wrong with it is said before a model is fetched.
+    model = call.starting_model()
     if "k" not in call.values:
         raise InputError("-k is required: the number of clusters. 'dkmeans sweep' helps to choose.")
-    summary = runs.run_fit(request, call.settings(FitSettings), call.settings(DetailSettings))
+    settings, details = call.settings(FitSettings), call.settings(DetailSettings)
+    summary = runs.run_fit(call.request(), settings, details, model)
     _present(call, summary, views.fit_view)
 
 

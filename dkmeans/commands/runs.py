@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from dkmeans.commands.delivery import delivering
 from dkmeans.commands.request import Request
+from dkmeans.commands.starting_model import noting
 from dkmeans.credentials import public_url, redact
 from dkmeans.errors import InputError
 from dkmeans.events import emit
@@ -29,14 +30,20 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound="Summary")
 
 
-def run_fit(request: Request, settings: FitSettings, details: DetailSettings) -> FitSummary:
+def run_fit(
+    request: Request, settings: FitSettings, details: DetailSettings, refit: Model | None = None
+) -> FitSummary:
+    """`refit` is the model that `settings.init` names, if it also chooses the columns."""
     with delivering(request) as delivery:
         from dkmeans.jobs import loading
         from dkmeans.summary import FitSummary
 
         function = loading.load_function(settings.metric)
-        source = delivery.open_table().source
-        start = loading.load_start(settings.init, source, function, request.storage_options)
+        expect = refit.columns if refit and not (refit.named and request.read.columns) else None
+        source = delivery.open_table(expect, refit is None or refit.named).source
+        start = refit or loading.load_start(
+            settings.init, source, function, request.storage_options
+        )
         settings = settings.model_copy(update={"init": public_url(settings.init)})
         delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
         checkpoints = delivery.checkpoint_file()
@@ -69,7 +76,7 @@ def run_fit(request: Request, settings: FitSettings, details: DetailSettings) ->
                 write_labels=delivery.label_sink(),
             )
             summary = _without_secrets(result.summary)
-            texts = {"model.json": result.model.to_json()}
+            texts = {"model.json": noting(request.read, result.model).to_json()}
             if delivery.wants_report:
                 from dkmeans.report.page import fit_report
 

@@ -59,7 +59,8 @@ def test_each_config_is_valid_with_the_variables_that_the_cron_job_sets(config, 
     for kind in (DetailSettings, DisplaySettings):
         call.settings(kind)
     assert call.request().inputs
-    assert call.settings(FitSettings).k > 1
+    assert call.settings(FitSettings, k=call.values.get("k", 2)).k > 1
+    assert call.values.keys() & {"k", "refit"}
 
 
 def test_the_demo_runs_and_can_be_repeated():

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.cli.support import dkmeans, three_groups
+
+
+def write(name, rows, **more):
+    frame = pd.DataFrame(rows, columns=["x", "y"]).assign(**more)
+    frame.to_parquet(name) if name.endswith("parquet") else frame.to_csv(name, index=False)
+
+
+@pytest.mark.parametrize("today", ["today.csv", "today.parquet"])
+def test_a_refit_inherits_k_columns_and_settings_and_a_flag_wins(today):
+    rows = three_groups()
+    write("first.csv", rows, number=range(60), w=2)
+    write(today, rows + 0.1, added=7.5, number=range(60), w=3)
+    flags = "-k", 3, "--scale", "minmax", "--weight", "w", "--exclude", "number", "--seed", 5
+    first = dkmeans("fit", "first.csv", *flags, "--sep", ",", "-o", "first", "--json").json
+    second = dkmeans("fit", today, "--refit", "first", "--max-iter", 9, "--json").json
+    assert second["settings"] == first["settings"] | {
+        "init": "first",
+        "refine": True,
+        "max_iter": 9,
+    }
+    assert second["columns"] == ["x", "y"]
+    assert [cluster["weight"] for cluster in second["clusters"]] == [90, 60, 30]
+    assert [notice for notice in second["notices"] if notice["level"] == "warning"] == []
+
+
+def test_a_refit_finds_unnamed_columns_again():
+    pd.DataFrame(three_groups()).assign(label=1.5).to_csv("rows.txt", index=False, header=False)
+    assert dkmeans("fit", "rows.txt", "-k", 3, "--exclude", 2, "-o", "first").status == 0
+    assert dkmeans("fit", "rows.txt", "--refit", "first", "--json").json["columns"] == ["0", "1"]
+
+
+def test_a_refit_starts_from_the_last_finished_result_before_its_own(rows):
+    for name in "run-9", "run-10", "run-11", "run-13":
+        assert dkmeans("fit", rows, "-k", 3, "-o", f"all/{name}", "--no-report").status == 0
+    Path("all/run-11/_SUCCESS").unlink()
+    for _ in range(2):
+        summary = dkmeans("fit", rows, "--refit", "all", "-o", "all/run-12", "--resume", "--json")
+        assert summary.json["settings"]["init"] == "all/run-10"
+    assert dkmeans("fit", rows, "--refit", "all", "--json").json["settings"]["init"] == "all/run-13"
+    assert (
+        "no model to refit" in dkmeans("fit", rows, "--refit", "all", "-o", "all/run-1").refusal()
+    )
+
+
+def test_a_refit_never_imports_the_metric_that_a_model_names(rows):
+    assert dkmeans("fit", rows, "-k", 3, "-o", "first").status == 0
+    path = Path("first/model.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"metric": "absent:distance"}))
+    assert "never runs code" in dkmeans("fit", rows, "--refit", "first").refusal()
+    assert "only one" in dkmeans("fit", rows, "--refit", "first", "--init", "random").refusal()
+
+
+def test_a_prediction_warns_of_drift_and_only_of_drift():
+    rows = three_groups(600)
+    for name, values in {"same": rows[::2], "fewer": rows[:500], "moved": rows + 2}.items():
+        write(f"{name}.csv", values)
+    write("first.csv", rows)
+    assert dkmeans("fit", "first.csv", "-k", 3, "-o", "model").status == 0
+    assert "Warning" not in dkmeans("predict", "model", "same.csv").err
+
+    fewer = dkmeans("predict", "model", "fewer.csv", "--json")
+    assert "Warning: Cluster 2 (16.7% of the rows before, 0.0% now) nearly vanished." in fewer.err
+    assert fewer.json["drift"]["shares"] == [0.6, 0.4, 0]
+    assert fewer.json["drift"]["model_shares"] == pytest.approx([1 / 2, 1 / 3, 1 / 6])
+
+    moved = dkmeans("predict", "model", "moved.csv", "--json")
+    assert "cost per row has jumped" in moved.err
+    drift = moved.json["drift"]
+    assert drift["cost_per_row"] - drift["model_cost_per_row"] == pytest.approx(8)

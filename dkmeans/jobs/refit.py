@@ -198,7 +198,7 @@ def _reordered(model: Model, columns: Sequence[str]) -> Model:
         notes = notes.model_copy(update={"homes": homes})
     return replace(
         model,
-        columns=columns,
+        columns=tuple(columns),
         centers=np.ascontiguousarray(model.centers[:, order]),
         column_means=model.column_means[order],
         space=replace(space, offsets=space.offsets[order], factors=space.factors[order], fill=fill),

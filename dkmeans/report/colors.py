@@ -29,3 +29,8 @@ def heat_colors(contrasts: np.ndarray) -> np.ndarray:
         for channel in stops.T
     )
     return red << 16 | green << 8 | blue
+
+
+def is_dark(contrasts: np.ndarray) -> np.ndarray:
+    """Where a heat map needs white text."""
+    return np.abs(contrasts) > 0.8 * FULL_CONTRAST

@@ -1,4 +1,4 @@
-"""The report's plots as Matplotlib figures. They are not registered with pyplot."""
+"""Paints the report's charts as Matplotlib figures. They are not registered with pyplot."""
 
 from __future__ import annotations
 
@@ -7,18 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import CenteredNorm, LinearSegmentedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dkmeans.describe.profile import Profile
 from dkmeans.report import colors, plots
-from dkmeans.report.projection import Projection, project
+from dkmeans.report.chart import Bars, Cells, Chart, Line, Mark, Points, Rule, Tag
+from dkmeans.report.projection import project
 from dkmeans.summary import FitSummary, SweepSummary
 
 if TYPE_CHECKING:
     from dkmeans.describe.sample import Sample
 
+_PIXELS_PER_INCH = 90
+"""At this scale, Matplotlib's 9-point text is as wide as the page's."""
+_MOST_BARS = 100
 _MARKERS = {"circle": "o", "square": "s", "triangle": "^", "diamond": "D"}
 # Dollar signs and backslashes in a column's name are not mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -46,98 +49,69 @@ def fit_figures(summary: FitSummary, sample: Sample) -> dict[str, Figure]:
     """Return the figures "sizes", "centers", "projection" and "convergence"."""
     profile = Profile.of(summary)
     return _Figures(
-        sizes=_sizes(profile.sizes),
-        centers=_heat_map(plots.heat_map(summary, profile)),
-        projection=_projection(project(summary, profile, sample)),
-        convergence=_curve(plots.convergence(summary)),
+        sizes=_painted(plots.sizes(summary)),
+        centers=_painted(plots.heat_map(summary, profile)),
+        projection=_painted(plots.scatter(project(summary, profile, sample))),
+        convergence=_painted(plots.convergence(summary)),
     )
 
 
 def sweep_figures(summary: SweepSummary) -> dict[str, Figure]:
     """Return the figure "elbow", and one named after each score that is defined."""
-    return _Figures({name: _curve(plot) for name, plot in plots.sweep_curves(summary).items()})
+    return _Figures({name: _painted(chart) for name, chart in plots.sweep_curves(summary).items()})
 
 
-def _blank(title: str, width: float = 6.4, height: float = 3.4) -> tuple[Figure, Axes]:
-    figure = _Figure(figsize=(width, height), layout="constrained")
+def _painted(chart: Chart) -> Figure:
+    width, height = (pixels / _PIXELS_PER_INCH for pixels in chart.size)
+    figure = _Figure(figsize=(width + 1, max(height + 0.6, 2.4)), layout="constrained")
     axes = figure.add_subplot()
-    axes.set_title(title, loc="left")
+    axes.set_title(chart.title, loc="left")
     axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def _whole_numbers() -> MaxNLocator:
-    return MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-
-
-def _sizes(sizes: np.ndarray) -> Figure:
-    figure, axes = _blank("Cluster sizes")
-    if len(sizes) <= 100:
-        axes.bar(range(len(sizes)), sizes, color=[colors.color_of(i) for i in range(len(sizes))])
-    else:
-        axes.stairs(sizes, np.arange(len(sizes) + 1) - 0.5, fill=True, color=colors.color_of(0))
-    axes.set(xlabel="cluster", ylabel="rows")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(_whole_numbers())
-    return figure
-
-
-def _curve(plot: plots.Curve) -> Figure:
-    figure, axes = _blank(plot.title)
-    axes.plot(plot.x, plot.y, "o-" if len(plot.x) <= 60 else "-", color=colors.color_of(0), ms=4)
-    axes.set_xlabel(plot.x_label)
-    axes.xaxis.set_major_locator(_whole_numbers())
-    axes.grid(alpha=0.25)
-    if plot.is_share:
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    if plot.marked is not None:
-        axes.axvline(plot.marked, color=colors.HIGH, ls="--", label=f"suggested k = {plot.marked}")
-        axes.legend(frameon=False)
-    return figure
-
-
-def _heat_map(plot: plots.HeatMap) -> Figure:
-    figure, axes = _blank("Centers", 9, max(2.6, 1.2 + 0.26 * len(plot.columns)))
-    shades = LinearSegmentedColormap.from_list("", [colors.LOW, colors.MIDDLE, colors.HIGH])
-    limit = colors.FULL_CONTRAST
-    image = axes.imshow(
-        plot.contrasts, cmap=shades, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
-    )
-    figure.colorbar(image, label="standard deviations")
-    places = range(0, len(plot.clusters), -(-len(plot.clusters) // 16))
-    axes.set_xticks(places, [str(plot.clusters[place]) for place in places])
-    axes.set_yticks(range(len(plot.columns)), plot.columns, **_PLAIN)
-    axes.set_xlabel("cluster")
-    letters = len(plot.clusters) * (1 + max(len(text) for line in plot.texts for text in line))
-    if letters + max(map(len, plot.columns)) <= 95:
-        for (row, place), contrast in np.ndenumerate(plot.contrasts):
-            ink = "white" if abs(contrast) > 0.8 * limit else "black"
-            axes.text(place, row, plot.texts[row][place], ha="center", va="center", c=ink, size=8)
-    return figure
-
-
-def _projection(plot: Projection) -> Figure:
-    figure, axes = _blank("Rows by cluster", 8, 5 if plot.axis_names[1] else 2.8)
-    for group in plot.groups:
-        axes.scatter(
-            group.points[:, 0],
-            group.points[:, 1],
-            s=(8 if plot.crowded else 26) + 30 * group.small,
-            c=colors.color_of(group.style),
-            marker=_MARKERS[colors.shape_of(group.style)],
-            alpha=1 if group.small else 0.65,
-            edgecolors="black" if group.small else "none",
-            linewidths=0.6,
-        )
-    for cluster, place in plot.labels.items():
-        tag = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colors.color_of(cluster)}
-        axes.annotate(
-            str(cluster), place, (0, 9), textcoords="offset points", ha="center", size=8, bbox=tag
-        )
-    axes.set(xlim=plot.limits[:, 0], ylim=plot.limits[:, 1])
-    both = (axes.xaxis, axes.yaxis)
-    for axis, name, measured in zip(both, plot.axis_names, plot.measured, strict=True):
+    axes.tick_params(labelsize=9)
+    for mark in chart.marks:
+        _paint(axes, mark)
+    both = axes.xaxis, axes.yaxis
+    for axis, ticks, name in zip(both, chart.ticks, chart.axis_names, strict=True):
+        axis.set_ticks([value for value, _ in ticks], [text for _, text in ticks], **_PLAIN)
         axis.set_label_text(name, **_PLAIN)
-        if not measured:
-            axis.set_ticks([])
+    axes.set(xlim=chart.limits[:, 0], ylim=chart.limits[:, 1])
     return figure
+
+
+def _paint(axes: Axes, mark: Mark) -> None:
+    match mark:
+        case Line(points):
+            axes.plot(*points.T, color=colors.color_of(0))
+            axes.grid(alpha=0.25)
+        case Points(points, style, radius, kind):
+            axes.scatter(
+                points[:, 0],
+                points[:, 1],
+                s=(2 * radius * 72 / _PIXELS_PER_INCH) ** 2,
+                c=colors.color_of(style),
+                marker=_MARKERS[colors.shape_of(style)],
+                alpha=0.7 if kind == "rows" else 1,
+                edgecolors="black" if kind == "small" else "none",
+                linewidths=0.6,
+            )
+        case Rule((x, _), text):
+            axes.axvline(x, color=colors.HIGH, ls="--", label=f"suggested {text}")
+            axes.legend(frameon=False)
+        case Tag(place, cluster):
+            box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colors.color_of(cluster)}
+            beside: dict[str, Any] = {"xytext": (0, 9), "textcoords": "offset points"}
+            axes.annotate(str(cluster), place, ha="center", size=8, bbox=box, **beside)
+        case Bars(heights) if len(heights) <= _MOST_BARS:
+            ids = range(len(heights))
+            axes.bar(ids, heights, color=[colors.color_of(i) for i in ids])
+        case Bars(heights):
+            edges = np.arange(len(heights) + 1) - 0.5
+            axes.stairs(heights, edges, fill=True, color=colors.color_of(0))
+        case Cells(contrasts, texts, roomy=roomy):
+            shades = LinearSegmentedColormap.from_list("", [colors.LOW, colors.MIDDLE, colors.HIGH])
+            scale = CenteredNorm(0, colors.FULL_CONTRAST)
+            image = axes.imshow(contrasts, shades, scale, aspect="auto", interpolation="nearest")
+            axes.figure.colorbar(image, label="standard deviations")
+            for (y, x), dark in np.ndenumerate(colors.is_dark(contrasts)) if roomy else ():
+                ink = "white" if dark else "black"
+                axes.text(x, y, texts[y][x], ha="center", va="center", c=ink, size=8)

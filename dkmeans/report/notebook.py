@@ -42,14 +42,14 @@ def fit_html(summary: FitSummary) -> str:
 
 def sweep_html(summary: SweepSummary) -> str:
     """Return a compact HTML fragment that describes a sweep."""
-    from dkmeans.report import plots, svg, tables
+    from dkmeans.report import plots, tables
     from dkmeans.report.rendering import render
 
     return render(
         "sweep_fragment.html",
         summary=summary,
         title=words.sweep_title(summary),
-        elbow=svg.curve(plots.sweep_curves(summary)["elbow"]),
+        elbow=plots.sweep_curves(summary)["elbow"],
         results=tables.sweep_results(summary),
     )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from dkmeans.describe.profile import Profile
-from dkmeans.report import plots, svg, tables, words
+from dkmeans.report import plots, tables, words
 from dkmeans.report.projection import project
 from dkmeans.report.rendering import render
 from dkmeans.wording import counted, duration
@@ -22,9 +22,6 @@ def fit_report(summary: FitSummary, sample: Sample) -> str:
     """Return the HTML page of a fit. Its size is bounded, whatever the rows, columns and k."""
     profile = Profile.of(summary)
     detailed = profile.featured(_DETAILED_CLUSTERS).tolist()
-    heat_map = plots.heat_map(summary, profile)
-    projection = project(summary, profile, sample)
-    convergence = plots.convergence(summary)
     return _page(
         "fit.html",
         summary,
@@ -32,9 +29,9 @@ def fit_report(summary: FitSummary, sample: Sample) -> str:
         findings=words.findings(summary),
         clusters=tables.cluster_lines(summary, profile, _LISTED_CLUSTERS),
         changes=tables.changes(summary, profile, _LISTED_CLUSTERS),
-        heat_map=(svg.heat_map(heat_map), heat_map.note),
-        projection=(svg.projection(projection), projection.note),
-        convergence=(svg.curve(convergence), convergence.note),
+        heat_map=plots.heat_map(summary, profile),
+        projection=plots.scatter(project(summary, profile, sample)),
+        convergence=plots.convergence(summary),
         details=[(i, tables.cluster_rows(summary.clusters, i, profile)) for i in detailed],
         farthest=tables.farthest_rows(summary, profile),
         scores=tables.scores(summary),
@@ -48,7 +45,7 @@ def sweep_report(summary: SweepSummary) -> str:
         "sweep.html",
         summary,
         title=words.sweep_title(summary),
-        curves=[(curve, svg.curve(curve)) for curve in plots.sweep_curves(summary).values()],
+        curves=plots.sweep_curves(summary).values(),
         results=tables.sweep_results(summary),
     )
 

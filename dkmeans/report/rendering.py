@@ -29,7 +29,7 @@ def _environment() -> jinja2.Environment:
         optimized=False,  # A template runs once, so folding its constants never pays.
     )
     environment.globals.update(version=__version__, marker=svg.marker, color_of=color_of)
-    environment.filters.update(counted=counted, shown=shown, table=_table)
+    environment.filters.update(counted=counted, shown=shown, svg=svg.painted, table=_table)
     return environment
 
 

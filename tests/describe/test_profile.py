@@ -56,6 +56,6 @@ def test_the_smallest_clusters_are_featured_along_with_the_largest():
 def test_the_heat_map_holds_the_standardized_centers():
     summary, rows = case("customers").summary, customers()[:, :2]
     centers = np.array([part.mean(axis=0) for part in np.split(rows, [300, 500])])
-    contrasts = heat_map(summary, Profile.of(summary)).contrasts
+    contrasts = heat_map(summary, Profile.of(summary)).marks[0].contrasts
     assert pytest.approx((centers - rows.mean(0)) / rows.std(0), rel=1e-2) == contrasts[:2].T
     assert not contrasts[2].any()

@@ -2,7 +2,8 @@
 
 Without clusters, the cost falls as a steady power of k. With them it falls steeply until each has a
 center, and slowly after. A box of uniform noise has such bends too, where k fits a grid, so a bend
-counts only if the rows also thin out between neighboring clusters.
+counts only if the rows also thin out between neighboring clusters: few lie on the borders or, where
+clusters overlap, they are less dense halfway than at the centers.
 """
 
 import math
@@ -13,11 +14,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.describe.scores import SAMPLE_ROWS
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import Euclidean
 from dkmeans.reduce.rows import Picked
 
+# The limits lie between what tables with and without clusters give in benchmarks/choose_k.py.
 CLEAR_BEND = 1.5
 FEWEST_ROWS = 5
 """With fewer rows to a cluster, the curve bends by chance."""
@@ -26,6 +29,10 @@ BORDER = 0.4
 EMPTY = 0.06
 CROWDED = 0.2
 """The share on borders when an even line of rows is cut up; in more dimensions it is higher."""
+CORE = 0.3
+"""The share of a cluster by which the density at its center is measured."""
+THIN, SURE = 0.6, 4
+"""Halfway between centers, the density over theirs; and the standard errors by which it is less."""
 
 
 def suggest(
@@ -51,19 +58,54 @@ def suggest(
         share = borders[k].share
         if bends[k] < CLEAR_BEND or (apart and share > CROWDED / 4):
             continue
+        bend = (
+            f"The cost curve bends at k = {k}: it falls {min(bends[k], 100):.1f} times as steeply "
+            "before as after"
+        )
         if share + borders[k].doubt < 0.45 * CROWDED * min(bends[k], 2):  # Weak bends need gaps.
-            return k, (
-                f"The cost curve bends at k = {k}: it falls {min(bends[k], 100):.1f} times as "
-                f"steeply before as after, and only {share:.0%} of the rows lie on a border "
-                "between two clusters."
+            return (
+                k,
+                f"{bend}, and only {share:.0%} of the rows lie on a border between two clusters.",
             )
-    if apart:  # A large cluster beside small ones keeps the cost falling, and hides the bend.
+        depth, sureness = _valleys(rows, centers[k])
+        if depth < THIN and sureness > SURE:
+            return k, (
+                f"{bend}. The clusters overlap, but halfway between them the rows are only "
+                f"{depth:.0%} as dense as at their centers."
+            )
+    # A large cluster beside small ones keeps the cost falling, and hides the bend. But a few rows
+    # in many columns can always be cut with a gap, and are then densest in that very gap.
+    if apart and _valleys(rows, centers[apart])[0] < 1:
         return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
     return None, (
         f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
         "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "
         "wider range or another scaling."
     )
+
+
+def _valleys(rows: Picked, points: np.ndarray) -> tuple[float, float]:
+    """The density halfway to each center's nearest, over that at the thinner of the two centers.
+
+    Rows with one peak, or none, give 1 or more. Also return the standard errors that it is below 1.
+    """
+    metric, centers = Euclidean(), Centers(points)
+    nearest = metric.neighbors(centers, 1)[0][:, 0]
+    pairs = np.unique(np.sort([np.arange(len(points)), nearest], axis=0), axis=1).T
+    labels, _ = Nearest(metric, centers).label(rows.values)
+    masses = np.bincount(labels, rows.weights, len(points))
+    halfway = at_centers = 0.0
+    for pair in pairs:
+        places = Centers(np.vstack([points[pair], points[pair].mean(axis=0)]))
+        squares = np.concatenate([table for _, table in metric.tables(rows.values, places)])
+        # Three equal balls, just large enough that each center's holds the core of a cluster.
+        core = CORE * masses[pair].min() / masses.sum()
+        radius = np.quantile(squares[:, :2], core, 0, weights=rows.weights, method="inverted_cdf")
+        *ends, middle = ((squares <= radius.max()) * rows.weights[:, None]).sum(axis=0)
+        halfway, at_centers = halfway + min(middle, 2 * min(ends)), at_centers + min(ends)
+    # Weights may stand for many rows, but chance acts on those that are there.
+    counts = np.array([at_centers, halfway]) / rows.weights.mean()
+    return halfway / at_centers, float(-np.diff(np.sqrt(2 * counts))[0])
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,9 @@ NEIGHBORS = 6
 ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
 """Failures in a row that end the search, and the least gain that is no failure. A sample's own
 error hides small gains."""
+CHANCE_GAIN, MOST_CHANCE_GAIN = 3, 0.1
+"""On fresh draws of 500 to 100,000 rows without clusters, refining a refined model gained up to 2.1
+over the root of the rows, and gave half of them another id."""
 ROUGHLY, WELL = Limits(12, min_gain=1e-3), Limits(50, min_gain=1e-4)
 
 
@@ -84,6 +87,11 @@ class Refiner:
                 step, failures = step * 2 // 3 or min(largest, 5), failures + 1
             best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
         return self._swapped(best, swapping, stream(seed, "swaps")).centers
+
+    def gains_beyond_chance(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Where clusters overlap, other centers always suit this very draw of rows a bit better."""
+        chance = min(CHANCE_GAIN / len(self.points) ** 0.5, MOST_CHANCE_GAIN)
+        return self._settle(after, ROUGHLY).cost < (1 - chance) * self._settle(before, WELL).cost
 
     def _swapped(self, best: _Solution, work: float, seed: int) -> _Solution:
         """Random swaps of a center for a row. They fit a sample's own error, so it gets fewer."""

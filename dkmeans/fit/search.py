@@ -38,8 +38,9 @@ def search(
     start: np.ndarray | None,
     state: Checkpoint,
     on_checkpoint: Callable[[Checkpoint], None] = lambda state: None,
+    steady: bool = False,
 ) -> Found:
-    """Go on from `state` until no try is left."""
+    """Go on from `state` until no try is left. If `steady`, leave `start` only for a real gain."""
     limits, assigner_for = limits_for(problem, settings), None
     n_tries = settings.n_init if start is None or settings.refine else 1
 
@@ -55,7 +56,7 @@ def search(
         run, assigner_for = state.current, None
         if run is None:
             seed = stream(settings.seed, "try", len(state.tries))
-            run = _first_run(problem, settings, start, seed)
+            run = _first_run(problem, settings, start, seed, steady)
             on_checkpoint(replace(state, current=run))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
         run, clusters = lloyd_with_momentum(problem, run, limits, report)
@@ -80,7 +81,9 @@ def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
 
 
-def _first_run(problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int) -> Run:
+def _first_run(
+    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int, steady: bool
+) -> Run:
     k = settings.k
     refine = (start is None if settings.refine is None else settings.refine) and k > 1
     many_rows = not takes_every_row(problem, k)
@@ -94,7 +97,10 @@ def _first_run(problem: Problem, settings: FitSettings, start: np.ndarray | None
     if not refine or problem.deadline.passed():
         return Run(centers)
     emit(Progress("refine", 0))
-    refined = Refiner(problem, draw_coreset(seeds, k, seed)).refine(centers, seed)
+    refiner = Refiner(problem, draw_coreset(seeds, k, seed))
+    refined = refiner.refine(centers, seed)
+    if steady and not refiner.gains_beyond_chance(centers, refined):
+        return Run(centers)
     refined = refined if start is None else refined[matching(start, refined)]
     return Run(refined, earlier_means=refined if many_rows and problem.least_squares else None)
 

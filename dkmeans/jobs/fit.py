@@ -72,9 +72,8 @@ def fit(
         prepared, problem = stack.enter_context(opened(source, settings, runtime, function, space))
         _require_rows(prepared, settings.k, allow_empty)
         points = None if first is None else _embedded(prepared, first)
-        found = search(
-            problem, settings, points, resume or Checkpoint(), on_checkpoint or (lambda state: None)
-        )
+        state, steady = resume or Checkpoint(), refit is not None and refit.steady
+        found = search(problem, settings, points, state, on_checkpoint or (lambda _: None), steady)
 
         emit(Progress("statistics", 0, 1))
         run, wanted = found.best, summaries.wanted_rows(details, settings)

@@ -19,7 +19,7 @@ from dkmeans.fit.matching import matching
 from dkmeans.kernels.centers import Centers
 from dkmeans.model import Model
 from dkmeans.model_notes import Home
-from dkmeans.settings import FitSettings
+from dkmeans.settings import SEEDING_METHODS, FitSettings
 from dkmeans.source import Source
 from dkmeans.space import Space
 from dkmeans.summary import Drift
@@ -71,6 +71,14 @@ class Refit:
         space = self.before.space
         means = self.before.column_means if space.fill is None else space.fill
         return replace(space, fill=means if self.settings.missing == "mean" else None)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the centers came from a search already, so that another has little to add."""
+        before = self.before.settings
+        return self.comparable and bool(
+            before.init in SEEDING_METHODS if before.refine is None else before.refine
+        )
 
     @property
     def comparable(self) -> bool:

@@ -64,7 +64,7 @@ def test_stranded_centers_are_reported_every_night_until_a_search_mends_them():
         km, heard = refit(km, night(seed))
         assert km.inertia_ > 5 * first.inertia_
         assert "The cost per row has jumped" in heard
-        assert "--refine" in heard
+        assert "refine=True" in heard
     km, heard = refit(km, night(5), refine=True)
     assert "jumped" not in heard
     assert km.predict(SEGMENTS).tolist() == first.predict(SEGMENTS).tolist()
@@ -108,3 +108,17 @@ def test_kept_scaling_is_the_models_whatever_the_order_of_the_columns():
 def test_weights_that_were_forgotten_are_pointed_out():
     km = KMeans(6).fit(night(0), sample_weight=np.full(900, 3))
     assert "fitted with weights" in refit(km, night(1))[1]
+
+
+def test_where_clusters_touch_a_refit_does_not_trade_ids_for_a_chance_gain():
+    draws = np.random.default_rng(0).random((4, 3000, 2))
+    km = KMeans(20).fit(draws[0])
+    for rows in draws[1:]:
+        before, (km, _) = km.predict(rows), refit(km, rows, refine=True)
+        assert (km.labels_ == before).mean() > 0.75  # With the best centers found, about 0.6.
+
+
+def test_a_model_that_was_never_refined_takes_any_gain():
+    rows = np.random.default_rng(0).random((3000, 2))
+    crude = KMeans(20, refine=False, tol=0).fit(rows)
+    assert refit(crude, rows, refine=True)[0].inertia_ < 0.995 * crude.inertia_

@@ -39,13 +39,13 @@ $(VENV)/.base: pyproject.toml $(PINS)
 	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable '.[$*]'
 	@touch $@
 
 # Needs uv.
 pins:
-	uv pip compile --quiet pyproject.toml --extra test --extra bench --universal \
+	uv pip compile --quiet pyproject.toml --extra test --extra bench --extra fuzz --universal \
 		--python-version 3.11 --upgrade --no-header --no-annotate --output-file $(PINS)
 
 clean:
@@ -54,3 +54,13 @@ clean:
 .PHONY: store-faults
 store-faults: $(VENV)/.test
 	$(BIN)/python -m benchmarks.store_faults $(ARGS)
+
+.PHONY: fuzz round-trips bench-text
+fuzz: $(VENV)/.test $(VENV)/.fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+round-trips: $(VENV)/.test
+	$(BIN)/python -m tests.io.text.test_round_trip 10000
+
+bench-text: $(VENV)/.base
+	$(BENCH) benchmarks.text

@@ -1,6 +1,6 @@
 """Tables of every shape, written as other programs write them, come back as they were.
 
-`python -m tests.io.text.test_round_trip 20000` runs many more and counts the outcomes.
+`python -m tests.io.text.test_round_trip 10000` runs many more and counts the outcomes.
 """
 
 import csv

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dkmeans.estimator.kmeans import KMeans
     from dkmeans.metrics import DistanceFunction
 
-_LISTS = "columns", "exclude", "keep", "na_values"
+_LISTS = "columns", "exclude", "keep", "categorical", "na_values"
 
 
 @in_python()

@@ -37,13 +37,10 @@ def record_start_after(file: File, dialect: Dialect, offset: int, spacing: int) 
 def _first_start(lines: bytes, dialect: Dialect, reach: int) -> int | None:
     """Try both: that `lines` begins with a record, and that it begins inside a quoted field."""
     records = dialect.grammar.records
-    if b'"' not in lines:
+    if not dialect.grammar.record_at(reopened := b'"\n' + lines, 0):
         return 0 if _are_rows(list(islice(records(lines), _ROWS_CHECKED)), dialect) else None
     outside = list(records(lines))
-    reopened = [(start - 2, record) for start, record in records(b'"\n' + lines)]
-    if not reopened:
-        return 0 if _are_rows(outside[:_ROWS_CHECKED], dialect) else None
-    inside = reopened[1:]
+    inside = [(start - 2, record) for start, record in records(reopened)][1:]
     shared = {start for start, _ in outside} & {start for start, _ in inside}
     if shared and min(shared) <= reach:
         return min(shared)

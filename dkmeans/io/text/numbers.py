@@ -109,18 +109,15 @@ class Spelling:
         """Return the values, NaN where missing, and the indices of the cells that are words."""
         if flags or len(cells) < _COMPILED_CELLS or cells.null_count:
             return self._parse_any(cells, flags)
-        from dkmeans.kernels.grouping import ungroup
+        from dkmeans.kernels.grouping import parse_grouped
 
         _, offsets, data = cells.buffers()
-        text, ends, known = ungroup(
+        values = parse_grouped(
             np.frombuffer(memoryview(data).toreadonly(), np.uint8),
             np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset).copy(),
             ord(self.decimal or "."),
         )
-        buffers = [np.packbits(known, bitorder="little"), ends, text]
-        plain = pa.Array.from_buffers(pa.string(), len(cells), list(map(pa.py_buffer, buffers)))
-        values, others = arrow.to_numpy(plain.cast(pa.float64())), np.flatnonzero(~known)
-        if not len(others):
+        if not len(others := np.flatnonzero(np.isnan(values))):
             return values, others
         values[others], words = self._parse_any(cells.take(arrow.from_numpy(others)), flags)
         return values, others[words]

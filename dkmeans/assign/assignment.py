@@ -43,6 +43,8 @@ class CachingBlock(Protocol):
 
     def keep(self, name: str, state: Any) -> None: ...
 
+    def has_room_to_grow(self, name: str) -> bool: ...
+
 
 class Distance(Protocol):
     """The part of a `Metric` that assigners use."""

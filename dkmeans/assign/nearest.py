@@ -38,7 +38,7 @@ class Nearest:
 
     def moved_to(self, points: np.ndarray, order: np.ndarray | None = None) -> Self:
         """The assigner of the next pass, in which the centers are at `points`."""
-        centers = Centers(points, self.centers.grouping)
+        centers = Centers(points, self.centers.frame)
         before = replace(self, before=None, order=None)
         return replace(self, centers=centers, before=before, order=order, version=next(_versions))
 

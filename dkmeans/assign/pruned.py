@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock, Distance, State
 from dkmeans.assign.nearest import Nearest
-from dkmeans.kernels.centers import Centers, Grouping
-from dkmeans.kernels.pruning import Bounds, Drift, group_centers
+from dkmeans.kernels.centers import Centers, Frame
+from dkmeans.kernels.pruning import Bounds
 
 
 def squared_gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -25,22 +25,14 @@ class Pruned(Nearest):
 
     @classmethod
     def for_iterating(cls, metric: Distance, points: np.ndarray, state: State) -> Self:
-        return cls(metric, Centers(points, group_centers(points)), state)
-
-    def moved_to(self, points: np.ndarray, order: np.ndarray | None = None) -> Self:
-        moved, grouping = super().moved_to(points, order), self.centers.grouping
-        if order is None or grouping is None:
-            return moved
-        return replace(
-            moved, centers=Centers(points, Grouping.of(points, grouping.group_of[order]))
-        )
+        return cls(metric, Centers(points, Frame.around(points)), state)
 
     @cached_property
-    def _drift(self) -> Drift:
+    def _drift(self) -> np.ndarray:
         assert self.before
         old = self.before.centers.points
         gaps = squared_gaps(self.centers.points, old if self.order is None else old[self.order])
-        return Drift(np.sqrt(gaps), self.centers.grouping)
+        return np.sqrt(gaps)
 
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
@@ -49,11 +41,13 @@ class Pruned(Nearest):
         moves = None
         if self.before and version == self.before.version:
             if self.order is not None:
-                bounds.labels = np.argsort(self.order).astype(np.int32).take(bounds.labels)
-                bounds.odometers = bounds.odometers[self.order]
+                bounds.renumber(self.order)
+            tiles = bounds.tiles
             moves = bounds.relabel(block.values, self.centers, self._drift)
+            if bounds.tiles is not tiles and not block.has_room_to_grow(self.state.name):
+                bounds.tiles = None
         elif version != self.version:
-            bounds = Bounds.unknown(len(block.values), self.centers)
+            bounds = Bounds.unknown(len(block.values))
             everyone = bounds.relabel(block.values, self.centers, None)
             moves = None if self.before else everyone
             placeless = self.metric.placeless(block.values)

@@ -204,6 +204,9 @@ class Block:
     def keep(self, name: str, state: Any) -> None:
         self._store.keep_state((name, self.place.number), state)
 
+    def has_room_to_grow(self, name: str) -> bool:
+        return self._store.has_room_to_grow((name, self.place.number))
+
 
 def _changed(place: Place, computed: bool) -> str:
     remedy = (

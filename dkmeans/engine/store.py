@@ -64,6 +64,11 @@ class Store:
         else:
             self._states_on_disk.write(key, state)
 
+    def has_room_to_grow(self, key: Key) -> bool:
+        """Whether a state may hold a copy of its rows. Either way it has to be admitted anew."""
+        self._admitted.discard(key)
+        return self._has_room(0)
+
     def keep_only(self, names: frozenset[str]) -> None:
         """Drop the states that the job no longer uses."""
         stale, self._live = self._live - names, names

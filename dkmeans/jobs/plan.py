@@ -10,7 +10,7 @@ from dkmeans.errors import InputError
 from dkmeans.fit.coreset import coreset_size
 from dkmeans.fit.effort import EFFORTS
 from dkmeans.jobs.encoding import EncodedSource
-from dkmeans.kernels.pruning import group_count
+from dkmeans.kernels.pruning import bytes_per_row
 from dkmeans.settings import FitSettings
 from dkmeans.source import BATCH_BYTES, Source
 from dkmeans.wording import byte_size
@@ -95,7 +95,7 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
     n_rows = decoded // row_bytes
     changed = settings and (settings.scale != "none" or settings.metric == "cosine")
     rows_bytes = decoded * (2 if changed or (settings and settings.column_weights) else 1)
-    state_bytes = n_rows * (12 + 4 * group_count(k, width))
+    state_bytes = n_rows * bytes_per_row(k)  # Tiles of the rows take only what room is left.
 
     limit, processes, free = runtime.memory_limit or machine_memory(), 1, None
     if runtime.client:

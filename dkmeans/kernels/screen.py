@@ -1,170 +1,269 @@
-"""The fused float32 screen: for a tile of rows, bounds on the two nearest centers' distances.
+"""The screen: quick bounds on the distances from a tile of rows to centers, four at a time.
 
-Rows sit in the vector lanes and centers are broadcast, so the best and second-best stay in
-registers and no rows-by-centers table exists. float64 rows are screened in float32 too.
-
-Invariant: the bounds hold for the true distances. With x and c taken from a nearby origin, the
-computed square is within g (|x| + |c|)^2 of the true one D, where g = (columns + 8) 2^-24, in any
-order of summation, fused or not. As |c| <= |x| + sqrt(D), that is at most g (6 |x|^2 + 3 D). A row
-whose bounds overlap is decided in float64, so rounding here can cost time but never a label.
+Invariant: with x and c taken from the origin, the squared distance less |x|^2 lies between a pair's
+`score` and its `upper` bound, give or take a quarter of the row's `slack`. Float32 rounding is
+within g (|x|^2 + |c|^2), where g = (columns + 24) 2^-24, in any order, fused or not. Rounding x and
+c to integers p and q changes their dot product by at most |x - p| |q| + |x| |c - q|, by Cauchy and
+Schwarz. What the bounds leave open is decided in float64, so they cost time but never a label.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 
-from dkmeans.kernels.vectors import (
-    F32,
-    I32,
-    I64,
-    LANES,
-    VECTORS,
-    Array,
-    Code,
-    Value,
-    Variable,
-    vectorized,
+from dkmeans.kernels.dots import DOTS, FLOAT32, INT8, ROW_BIAS
+from dkmeans.kernels.jit import aligned_zeros, helper, kernel
+from dkmeans.kernels.tiles import (
+    FLOATS,
+    LARGEST_INTEGER,
+    SHORTEST,
+    TILE,
+    each,
+    integer_length,
+    line,
 )
+from dkmeans.kernels.vectors import F32, I32, I64, LANES, Array, Code, Value, Variable, vectorized
 
-TILE = LANES * VECTORS
-"""Rows screened at once."""
 PANEL = 4
 """Centers held in registers at once."""
-UPPER, LOWER, SECOND = 0, 1, 2
-"""The rows of `bounds`: above and below the nearest distance, and below every other."""
-LARGEST = 1e18
-"""Distances beyond this would overflow float32 when squared, and are left to float64."""
+LARGEST = 1e36
+"""A row or center with a larger squared norm could overflow float32, and is left to float64."""
+LOW, SPAN, SCALE, BIAS = range(4)
+_UNDERFLOW = 1e-31
+_SAFETY = 1.01
+"""Covers the rounding of the integer bound itself."""
 
 
-@vectorized()
-def load_tile(
-    code: Code, rows: Array, picks: Array, first: Value, origins: Array, group: Value, tile: Array
-) -> None:
-    """tile[j, r] = rows[picks[first + r], j] - origins[group, j]; the row after has the norms."""
-    b, width = code.ir, rows.shape[1]
-    with code.loop(0, TILE, LANES) as lane:
-        norm = Variable(code, code.constant(F32, [0.0] * LANES))
-        starts = [
-            code.at(picks.get(code.at(first, 1, code.at(lane, 1, r))), width) for r in range(LANES)
-        ]
+class Screen(NamedTuple):
+    """Centers in one precision. A panel of them pads the end, infinitely far from every row."""
 
-        def copy(column: Value, mask: Value, count: int) -> None:
-            origin = origins.load(code.at(group, width, column), LANES, mask)
-            square = [rows.load(b.add(start, column), LANES, mask) for start in starts]
-            square = code.transpose([code.convert(b.fsub(row, origin), F32) for row in square])
-            for j, vector in enumerate(square[:count]):
-                tile.store(code.at(b.add(column, I64(j)), TILE, lane), vector)
-            parts = [b.fmul(vector, vector) for vector in square[:count]]
-            while len(parts) > 1:
-                parts = [b.fadd(x, y) for x, y in zip(parts[::2], parts[1::2], strict=True)]
-            norm.set(b.fadd(norm.get(), parts[0]))
+    precision: int
+    origin: np.ndarray
+    gain: float
+    """The power of two by which offsets from the origin are multiplied."""
+    words: np.ndarray
+    terms: np.ndarray
+    """For each center: below its squared norm, how far to above it, -2 times its scale, and what
+    undoes ROW_BIAS."""
+    g: np.float32
+    length: np.float32
+    longest: np.float32
+    """The largest |q|."""
+    rounding: np.float32
+    """The largest |x| |c - q|."""
 
-        def copy_columns(column: Value, mask: Value) -> None:
-            if mask is None:
-                return copy(column, mask, LANES)
-            # Narrow tables are common, and four columns need a third of the shuffles.
-            with b.if_else(b.icmp_signed("<=", b.sub(width, column), I64(4))) as (few, many):
-                with few:
-                    copy(column, mask, 4)
-                with many:
-                    copy(column, mask, LANES)
-
-        code.over_columns(width, LANES, copy_columns)
-        tile.store(code.at(width, TILE, lane), norm.get())
+    @classmethod
+    def of(cls, points: np.ndarray, origin: np.ndarray, gain: float, precision: int) -> "Screen":
+        k, width = points.shape
+        words = aligned_zeros((k + PANEL, -(-width // precision)), np.float32)
+        terms = np.zeros((k + PANEL, 4), np.float32)
+        g, length = (width + 24) * 2.0**-24, integer_length(precision, width)
+        views = words, words.view(np.int16), words.view(np.int8), terms, terms.view(np.int32)
+        top = LARGEST_INTEGER[precision]
+        longest, lost = _fill(points, origin.astype(np.float64), gain, g, top, length, *views)
+        g = g if g < 0.01 else np.inf  # The bound holds only while g is small.
+        sizes = np.array([g, length, _SAFETY * longest, _SAFETY * length * lost], np.float32)
+        return cls(precision, origin, gain, words, terms, *sizes)
 
 
-@vectorized()
-def scan_tile(
+@kernel
+def _fill(
+    points: np.ndarray,
+    origin: np.ndarray,
+    gain: float,
+    g: float,
+    top: int,
+    length: float,
+    floats: np.ndarray,
+    shorts: np.ndarray,
+    bytes_: np.ndarray,
+    terms: np.ndarray,
+    integer_terms: np.ndarray,
+) -> tuple[float, float]:
+    longest = most_lost = 0.0
+    for center in range(len(points), len(terms)):
+        terms[center, LOW] = np.inf
+    for center in range(len(points)):
+        norm = largest = lost = square = total = 0.0
+        for j in range(len(origin)):
+            value = (points[center, j] - origin[j]) * gain
+            norm, largest = norm + value * value, max(largest, abs(value))
+        if not norm < LARGEST:
+            terms[center, LOW], terms[center, SPAN] = -np.inf, np.inf
+            continue
+        terms[center, LOW], terms[center, SPAN] = norm * (1 - g), 2 * g * norm
+        if not top:
+            for j in range(len(origin)):
+                floats[center, j] = -2 * gain * (points[center, j] - origin[j])
+            continue
+        scale = max(largest / top, max(math.sqrt(norm), SHORTEST) / length)
+        for j in range(len(origin)):
+            value = (points[center, j] - origin[j]) * (gain / scale)
+            whole = np.rint(value)
+            lost, square, total = lost + (value - whole) ** 2, square + whole * whole, total + whole
+            if top > 127:
+                shorts[center, j] = whole
+            else:
+                bytes_[center, j] = whole
+        terms[center, SCALE], integer_terms[center, BIAS] = -2 * scale, -ROW_BIAS * total
+        longest, most_lost = max(longest, square), max(most_lost, lost)
+    return math.sqrt(longest), math.sqrt(most_lost)
+
+
+def _over_panels(
     code: Code,
-    tile: Array,
-    panels: Array,
-    norms: Array,
-    first_slot: Value,
-    last_slot: Value,
-    floor: Value,
-    bounds: Array,
-    slots: Array,
-    rows: Array,
-    picks: Array,
-    upcoming: Value,
-    per_panel: Value,
+    tiles: Array,
+    tile: Value,
+    screen: Any,
+    ids: Array | None,
+    positions: tuple[Value, Value],
+    use: Callable[[Value, list[Value], list[Value]], None],
 ) -> None:
-    """Compare a tile with the centers in a range of slots; fill `bounds` and the best `slots`.
+    """Emit `use(position, scores, uppers)` for each panel of `ids`, or of the centers in order."""
+    b, n_words = code.ir, screen.words.shape[1]
 
-    Meanwhile fetch the rows from picks[upcoming] on, `per_panel` at a time, to hide memory's delay.
-    """
-    b, width = code.ir, rows.shape[1]
-    vectors = range(VECTORS)
-    best, second = ([Variable(code, _all(code, math.inf)) for _ in vectors] for _ in range(2))
-    winner = [Variable(code, code.splat(b.trunc(first_slot, I32), LANES)) for _ in vectors]
-    fetched = Variable(code, upcoming)
+    def emit(precision: int) -> None:
+        if integers := precision != FLOAT32:
+            scale, lost = (
+                tiles.load(line(code, tiles, tile, code.at(n_words, 1, n)), TILE) for n in (1, 2)
+            )
+            error = b.fadd(b.fmul(lost, each(code, screen.longest)), each(code, screen.rounding))
+            error = code.minimum(b.fadd(error, each(code, 1)), each(code, 1e8))  # Never NaN.
+            spread = b.fmul(b.fmul(error, scale), each(code, -2))
+            error = b.fptosi(error, ir.VectorType(I32, TILE))
+        with code.loop(*positions, PANEL) as position:
+            centers = [code.at(position, 1, c) for c in range(PANEL)]
+            centers = centers if ids is None else [ids.get(center) for center in centers]
 
-    with code.loop(first_slot, last_slot, PANEL) as slot:
-        _prefetch_rows(code, rows, picks, fetched, per_panel, b.add(upcoming, I64(TILE)))
-        starts = [code.splat(norms.get(code.at(slot, 1, c)), LANES) for c in range(PANEL)]
-        sums = [[Variable(code, start) for _ in vectors] for start in starts]
-        with code.loop(0, width) as j:
-            column = [tile.load(code.at(j, TILE, v * LANES), LANES) for v in vectors]
-            for c in range(PANEL):
-                value = code.splat(panels.get(code.at(slot, width, code.at(j, PANEL, c))), LANES)
-                for total, x in zip(sums[c], column, strict=True):
-                    total.set(code.math("fmuladd", x, value, total.get()))
-        for c in range(PANEL):
-            here = code.splat(b.trunc(code.at(slot, 1, c), I32), LANES)
-            for v in vectors:
-                score, so_far = sums[c][v].get(), best[v].get()
-                winner[v].set(b.select(b.fcmp_ordered("<", score, so_far), here, winner[v].get()))
-                second[v].set(code.minimum(code.maximum(so_far, score), second[v].get()))
-                best[v].set(code.minimum(score, so_far))
+            def term(center: Value, which: int) -> Value:
+                value = screen.terms.get(code.at(center, 4, which))
+                return each(code, b.bitcast(value, I32) if which == BIAS else value)
 
-    g = code.splat(b.fmul(b.sitofp(b.add(width, I64(8)), F32), F32(2.0**-24)), LANES)
-    relative = code.math("fmuladd", g, _all(code, 4), _all(code, 2.0**-19))
-    for v in vectors:
-        norm = tile.load(code.at(width, TILE, v * LANES), LANES)
-        absolute = b.fadd(b.fmul(b.fmul(g, _all(code, 7)), norm), code.splat(floor, LANES))
-        nearest, other = (
-            code.maximum(b.fadd(score.get(), norm), _all(code, 0)) for score in (best[v], second[v])
+            if precision == INT8:
+                starts = [b.add(error, term(center, BIAS)) for center in centers]
+            else:
+                starts = [error if integers else term(center, LOW) for center in centers]
+            scores = _dots(code, precision, tiles, tile, screen.words, centers, starts)
+            spans = [term(center, SPAN) for center in centers]
+            for c, center in enumerate(centers if integers else ()):
+                dot, factor = b.fmul(b.sitofp(scores[c], FLOATS), scale), term(center, SCALE)
+                scores[c] = code.math("fmuladd", dot, factor, term(center, LOW))
+                spans[c] = code.math("fmuladd", spread, factor, spans[c])
+            use(position, scores, list(map(b.fadd, scores, spans)))
+
+    for precision in DOTS:
+        with b.if_then(b.icmp_signed("==", screen.precision, I64(precision))):
+            emit(precision)
+
+
+def _dots(
+    code: Code,
+    precision: int,
+    tiles: Array,
+    tile: Value,
+    words: Array,
+    centers: list[Value],
+    starts: list[Value],
+) -> list[Value]:
+    """The inner loop. Its sums fill half of the registers, or more."""
+    lanes, n_words = range(0, TILE, LANES), words.shape[1]
+    sums = [
+        [Variable(code, code.shuffle(start, start, range(at, at + LANES))) for at in lanes]
+        for start in starts
+    ]
+    first = line(code, tiles, tile, 1)
+    with code.loop(0, n_words) as word:
+        rows = [tiles.load(code.at(word, TILE, code.at(first, 1, at)), LANES) for at in lanes]
+        for center, totals in zip(centers, sums, strict=True):
+            value = code.splat(words.get(code.at(center, n_words, word)), LANES)
+            for total, row in zip(totals, rows, strict=True):
+                total.set(DOTS[precision](code, total.get(), row, value))
+    return [code.join([total.get() for total in totals]) for totals in sums]
+
+
+@vectorized()
+def score(
+    code: Code,
+    tiles: Array,
+    tile: Value,
+    screen: Any,
+    ids: Array | None,
+    start: Value,
+    stop: Value,
+    scores: Array,
+    first: Value,
+    uppers: Array,
+    ranks: Value,
+) -> None:
+    """Fill `scores` from line `first` on, and enter each row's least upper bound among its lowest,
+    which `uppers` holds in order in `ranks` lines."""
+    least = Variable(code, each(code, math.inf))
+
+    def use(position: Value, lows: list[Value], highs: list[Value]) -> None:
+        number = code.at(code.ir.sub(position, code.index(start)), 1, first)
+        for c, (low, high) in enumerate(zip(lows, highs, strict=True)):
+            scores.store(code.at(number, TILE, c * TILE), low)
+            least.set(code.minimum(high, least.get()))
+
+    _over_panels(code, tiles, tile, screen, ids, (start, stop), use)
+    with code.loop(0, ranks) as rank:
+        held = uppers.load(code.at(rank, TILE), TILE)
+        uppers.store(code.at(rank, TILE), code.minimum(least.get(), held))
+        least.set(code.maximum(least.get(), held))
+
+
+@vectorized()
+def least_gaps(
+    code: Code,
+    tiles: Array,
+    tile: Value,
+    screen: Any,
+    ids: Array,
+    count: Value,
+    limits: Array,
+    gaps: Array,
+) -> None:
+    """For each center in `ids`, the least by which any row's score exceeds its limit."""
+
+    def use(position: Value, lows: list[Value], _: list[Value]) -> None:
+        limit = limits.load(0, TILE)
+        least = code.join(
+            [code.fold(code.ir.fsub(low, limit), code.minimum, LANES) for low in lows]
         )
-        above = b.fadd(b.fmul(nearest, b.fadd(_all(code, 1), relative)), absolute)
-        bounds.store(UPPER * TILE + v * LANES, code.math("sqrt", above))
-        for row, square in (LOWER, nearest), (SECOND, other):
-            below = b.fsub(b.fmul(square, b.fsub(_all(code, 1), relative)), absolute)
-            below = code.minimum(code.maximum(below, _all(code, 0)), _all(code, LARGEST**2))
-            bounds.store(row * TILE + v * LANES, code.math("sqrt", below))
-        slots.store(v * LANES, winner[v].get())
+        while (size := least.type.count) > PANEL:  # Halve each center's share of the lanes.
+            half = size // PANEL // 2
+            lower = [lane for lane in range(size) if lane // half % 2 == 0]
+            halves = lower, [lane + half for lane in lower]
+            least = code.minimum(*(code.shuffle(least, least, order) for order in halves))
+        gaps.store(position, least)
+
+    _over_panels(code, tiles, tile, screen, ids, (0, count), use)
 
 
-def _all(code: Code, value: float) -> Value:
-    return code.constant(F32, [float(value)] * LANES)
+def slack(code: Code, screen: Any, norms: Value) -> Value:
+    """4 g |x|^2: twice for a pair of scores, and twice more to turn them into distances."""
+    usable = code.ir.fcmp_ordered("<", norms, each(code, LARGEST))
+    factor = each(code, code.ir.fmul(screen.g, F32(4 * _SAFETY)))
+    finite = code.math("fmuladd", norms, factor, each(code, _UNDERFLOW))
+    return code.ir.select(usable, finite, each(code, math.inf))
 
 
-def _prefetch_rows(
-    code: Code, rows: Array, picks: Array, fetched: Variable, count: Value, end: Value
-) -> None:
-    b, start = code.ir, fetched.get()
-    stop = b.add(start, count)
-    stop = b.select(b.icmp_signed("<", stop, end), stop, end)
-    with code.loop(start, stop) as pick:
-        rows.prefetch_row(picks.get(pick))
-    fetched.set(stop)
+def lane_bits(code: Code, mask: Value) -> Value:
+    return code.ir.zext(code.ir.bitcast(mask, ir.IntType(TILE)), I64)
 
 
 @vectorized(types.uint64)
-def not_above(
-    code: Code, values: Array, first: Value, limits: Array, first_limit: Value, extra: Value
-) -> Value:
-    """A bit for each of 64 values: set unless it is above its limit plus `extra`."""
-    b = code.ir
-    limit = b.fadd(limits.load(first_limit, 64), code.splat(extra, 64))
-    return b.bitcast(b.fcmp_unordered("<=", values.load(first, 64), limit), I64)
+def not_above(code: Code, values: Array, first: Value, limits: Array, first_limit: Value) -> Value:
+    """A bit for each of a tile's worth of values: set unless it is above its limit."""
+    pair = values.load(first, TILE), limits.load(first_limit, TILE)
+    return lane_bits(code, code.ir.fcmp_unordered("<=", *pair))
 
 
-@vectorized(types.int64)
-def lowest_bit(code: Code, bits: Value) -> Value:
-    return code.ir.cttz(bits, ir.IntType(1)(0))
-
-
-@vectorized(types.int64)
-def bit_count(code: Code, bits: Value) -> Value:
-    return code.ir.ctpop(bits)
+@helper
+def first_lanes(count: int) -> np.uint64:
+    """A bit for each lane of a tile that holds one of `count` rows."""
+    return ~np.uint64(0) >> np.uint64(64 - min(count, TILE))

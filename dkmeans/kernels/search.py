@@ -1,159 +1,246 @@
-"""Each row's nearest center, as float64 arithmetic decides it, with ties to the lowest id."""
+"""Each row's nearest centers, as float64 arithmetic decides it, with ties to the lowest id."""
 
 import threading
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dkmeans.kernels.centers import Centers, Screen
-from dkmeans.kernels.direct import STRIP, squared_distance, strip_costs
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.direct import squared_distance
+from dkmeans.kernels.dots import FLOAT32, INT8, INT16, no_coarser_than
 from dkmeans.kernels.jit import aligned_zeros, frozen, helper, kernel
-from dkmeans.kernels.screen import (
-    LOWER,
-    PANEL,
-    SECOND,
+from dkmeans.kernels.screen import PANEL, Screen, first_lanes, not_above, score, slack
+from dkmeans.kernels.tiles import (
+    MOST_INTEGER_COLUMNS,
     TILE,
-    UPPER,
+    each,
     load_tile,
-    lowest_bit,
-    not_above,
-    scan_tile,
+    staging_shape,
+    store_tile,
 )
-from dkmeans.kernels.vectors import LANES
+from dkmeans.kernels.vectors import (
+    F32,
+    F64,
+    LANES,
+    Code,
+    Value,
+    lowest_bit,
+    prefetch_row,
+    vectorized,
+)
 
-CHUNK = 4096
-"""Rows handled together: few enough that their working state stays in the cache."""
+MOST_SCORES = 4096
+"""Centers whose scores a tile holds at once: at most 1 MB."""
+_WARM_UP = 256
+"""Rows that may pass before a precision has to have paid for itself."""
 
 _thread = threading.local()
 
 
 class Workspace(NamedTuple):
+    """What one thread needs to screen a tile and keep each row's best centers."""
+
     picks: np.ndarray
-    """The rows to be screened, padded by `pad_picks`."""
     tile: np.ndarray
-    bounds: np.ndarray
-    slots: np.ndarray
+    scores: np.ndarray
+    uppers: np.ndarray
+    limits: np.ndarray
+    ceilings: np.ndarray
+    """For each row, a squared distance beyond which no center is of interest."""
+    ids: np.ndarray
     costs: np.ndarray
 
     @classmethod
-    def for_width(cls, width: int) -> "Workspace":
-        """This thread's own, which is made anew only when the width changes."""
-        if getattr(_thread, "width", None) != width:
-            _thread.work, _thread.width = cls._allocate(width), width
+    def of(cls, width: int, count: int = 1) -> "Workspace":
+        """This thread's own, which is made anew only when the sizes change."""
+        if getattr(_thread, "sizes", None) != (width, count):
+            shapes = staging_shape(width), (MOST_SCORES + PANEL, TILE), (count, TILE), (TILE,)
+            _thread.sizes, _thread.work = (
+                (width, count),
+                cls(
+                    np.zeros(TILE, np.int32),
+                    *(aligned_zeros(shape, np.float32) for shape in shapes),
+                    np.zeros(TILE),
+                    np.zeros((TILE, count), np.int32),
+                    np.zeros((TILE, count)),
+                ),
+            )
         return _thread.work
 
-    @classmethod
-    def _allocate(cls, width: int) -> "Workspace":
-        floats = aligned_zeros(((width + LANES + 3) * TILE + 64,), np.float32)
-        return cls(
-            picks=np.zeros(CHUNK + 2 * TILE, np.int32),
-            tile=floats[3 * TILE :],
-            bounds=floats[: 3 * TILE].reshape(3, TILE),
-            slots=np.empty(TILE, np.int32),
-            costs=np.empty(STRIP),
-        )
+
+def first_precision(k: int, width: int) -> int:
+    """The coarsest precision that saves more than rounding a row to it costs.
+
+    Rounding takes as long as 16 centers in float32, and int8 leaves one more center in doubt.
+    """
+    if not 8 < width <= MOST_INTEGER_COLUMNS or k < 24:
+        return FLOAT32
+    return no_coarser_than(INT8 if k * width >= 8192 else INT16)
 
 
 @helper
-def pad_picks(picks: np.ndarray, count: int) -> None:
-    """Repeat the last pick, so that a whole tile and the next can be read from any position."""
-    last = picks[count - 1] if count else 0
-    for position in range(count, count + 2 * TILE):
-        picks[position] = last
+def affordable_doubts(pairs: float, words: int, width: int) -> float:
+    """How many float64 distances take as long as screening `pairs` of a row and a center.
+
+    A finer precision takes twice as long, so it is the better one beyond that.
+    """
+    return pairs * words / LANES / (40 + width / 2)
 
 
-@helper
-def screen_tile(rows: np.ndarray, first: int, screen: Screen, group: int, work: Workspace) -> None:
-    """Screen the rows from work.picks[first] on against one group of centers."""
-    start, stop = screen.spans[group, 0], screen.spans[group, 1]
-    ahead = TILE * PANEL // (stop - start) + 1 if rows.strides[0] >= 64 else 0
-    load_tile(rows, work.picks, first, screen.origins, group, work.tile)
-    scan_tile(
-        work.tile,
-        screen.panels,
-        screen.norms,
-        start,
-        stop,
-        screen.floor,
-        work.bounds,
-        work.slots,
-        rows,
-        work.picks,
-        first + TILE,
-        ahead,
-    )
+def in_rising_precision(n_rows: int, k: int, width: int, run: Callable[[int, int], int]) -> None:
+    """Call `run(precision, first_row)`, which gives the row at which the doubts grew too many."""
+    done, precision = 0, first_precision(k, width)
+    while (done := run(precision, done)) < n_rows:
+        precision = no_coarser_than(precision // 2)
 
 
-@helper
-def undecided(bounds: np.ndarray) -> np.uint64:
-    """A bit for each lane whose best center is not proven to be strictly the nearest."""
-    return not_above(bounds, SECOND * TILE, bounds, UPPER * TILE, np.float32(0))
-
-
-@helper
-def first_lanes(count: int) -> np.uint64:
-    """A bit for each lane of a tile that holds one of `count` rows."""
-    return ~np.uint64(0) >> np.uint64(64 - min(count, TILE))
-
-
-@helper
-def decide(
-    rows: np.ndarray,
-    row: int,
-    screen: Screen,
-    group: int,
-    costs: np.ndarray,
-    best: float,
-    label: int,
-) -> tuple[float, int]:
-    """Improve on (`best`, `label`) with the centers of one group, in float64."""
-    for slot in range(screen.spans[group, 0], screen.spans[group, 1], STRIP):
-        strip_costs(rows, row, screen.strips, slot // STRIP, True, costs, 0)
-        for lane in range(STRIP):
-            if costs[lane] <= best:
-                center = screen.ids[slot + lane]
-                if center >= 0 and (costs[lane] < best or center < label):
-                    best, label = costs[lane], center
-    return best, label
+def nearest(rows: np.ndarray, centers: Centers, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row the ids of its `count` nearest centers, in order, and the squared distances."""
+    ids, costs = np.zeros((len(rows), count), np.int32), np.full((len(rows), count), np.inf)
+    _search_all(rows, centers, 0, ids, costs)
+    return ids, costs
 
 
 def improve(
     rows: np.ndarray, centers: Centers, first_id: int, labels: np.ndarray, costs: np.ndarray
 ) -> None:
     """Where one of `centers` is nearer than the squared distance in `costs`, switch to it."""
-    screen, work = centers.screen(rows.dtype), Workspace.for_width(rows.shape[1])
-    _improve(frozen(rows), centers.points, screen, work, first_id, labels, costs)
+    _search_all(rows, centers, first_id, labels[:, None], costs[:, None])
+
+
+def _search_all(
+    rows: np.ndarray, centers: Centers, first_id: int, ids: np.ndarray, costs: np.ndarray
+) -> None:
+    rows, work = frozen(rows), Workspace.of(rows.shape[1], ids.shape[1])
+
+    def run(precision: int, start: int) -> int:
+        screen = centers.screen(rows.dtype, precision)
+        return _search(rows, start, centers.points, screen, work, first_id, ids, costs)
+
+    in_rising_precision(len(rows), len(centers), rows.shape[1], run)
+
+
+@helper
+def chunk_size(screen: Screen, count: int) -> int:
+    """Centers screened before any is measured. More spare distances; fewer stay in the cache."""
+    return min(MOST_SCORES, max(128, 16 * screen.words.shape[1] * count * count))
+
+
+@helper
+def screen_chunk(
+    rows: np.ndarray, first: int, screen: Screen, start: int, stop: int, work: Workspace
+) -> None:
+    """Screen the rows from `first` on against a range of centers; ranges come in order from 0.
+
+    Afterwards `in_reach` tells which of them may be among a row's best.
+    """
+    k, count = len(screen.words) - PANEL, len(work.uppers)
+    if start == 0:
+        for lane in range(TILE):
+            work.picks[lane] = min(first + lane, len(rows) - 1)
+        load_tile(rows, work.picks, 0, screen, work.tile)
+        if screen.precision != FLOAT32:
+            store_tile(work.tile, screen, work.tile, 0)
+        for rank in range(count):
+            for lane in range(TILE):
+                work.uppers[rank, lane] = np.inf
+    # Steps are short enough to fetch the next rows between them, and to tell `count` bounds apart.
+    step = PANEL * max(1, min(64 // screen.words.shape[1], k // (16 * count - 15) // PANEL))
+    for at in range(start, stop, step):
+        end = min(at + step, stop)
+        if rows.strides[0] >= 64:
+            for lane in range(at * TILE // k, end * TILE // k):
+                prefetch_row(rows, first + TILE + lane)
+        score(work.tile, 0, screen, None, at, end, work.scores, at - start, work.uppers, count)
+    _set_limits(screen, work, count - 1)
+
+
+@vectorized()
+def _set_limits(code: Code, screen: Any, work: Any, rank: Value) -> None:
+    b, norms = code.ir, work.tile.load(0, TILE)
+    ceilings, gain = work.ceilings.load(0, TILE), each(code, screen.gain)
+    ceilings = b.fmul(b.fmul(ceilings, gain), b.fmul(gain, each(code, F64(1 + 2.0**-20))))
+    uppers = work.uppers.load(code.at(rank, TILE), TILE)
+    limits = code.minimum(uppers, b.fsub(code.convert(ceilings, F32), norms))
+    work.limits.store(0, b.fadd(limits, slack(code, screen, norms)))
+
+
+@helper
+def in_reach(scores: np.ndarray, limits: np.ndarray, position: int, n_rows: int) -> np.uint64:
+    """A bit for each of a tile's `n_rows` for which the center at `position` may be of interest."""
+    return not_above(scores, position * TILE, limits, 0) & first_lanes(n_rows)
+
+
+@helper
+def wins_close_call(rows: np.ndarray, row: int, points: np.ndarray, one: int, other: int) -> bool:
+    """The definition: squares summed from left to right, and ties to the lower id."""
+    ours = theirs = 0.0
+    for j in range(rows.shape[1]):
+        ours += (rows[row, j] - points[one, j]) ** 2
+        theirs += (rows[row, j] - points[other, j]) ** 2
+    return ours < theirs or (ours == theirs and one < other)
+
+
+@helper
+def is_close_call(cost: float, other: float, width: int) -> bool:
+    """Whether another order of summation might swap two squared distances."""
+    return abs(cost - other) <= cost * (width + 8) * 2.0**-51
 
 
 @kernel
-def _improve(
+def _search(
     rows: np.ndarray,
+    start: int,
     points: np.ndarray,
     screen: Screen,
     work: Workspace,
     first_id: int,
-    labels: np.ndarray,
+    ids: np.ndarray,
     costs: np.ndarray,
-) -> None:
-    picks, bounds, slots = work.picks, work.bounds, work.slots
-    zero = np.int64(0)  # Not a literal, for which the helpers would be compiled once more.
-    for first in range(0, len(rows), TILE):
-        for position in range(2 * TILE):
-            picks[position] = min(first + position, len(rows) - 1)
-        screen_tile(rows, zero, screen, zero, work)
-        size, hopeful = min(TILE, len(rows) - first), np.uint64(0)
+) -> int:
+    (k, width), last = points.shape, np.uint64(ids.shape[1] - 1)
+    best, lowest, scores, limits = work.ids, work.costs, work.scores, work.limits
+    chunk, one = chunk_size(screen, ids.shape[1]), np.uint64(1)
+    allowance = affordable_doubts(k, screen.words.shape[1], width)
+    allowance += ids.shape[1] * (1.2 + np.log(1 + k // chunk))  # What any precision measures.
+    measured = 0
+    for first in range(start, len(rows), TILE):
+        if screen.precision != FLOAT32 and measured > allowance * (first - start + _WARM_UP):
+            return first
+        size = min(TILE, len(rows) - first)
         for lane in range(size):
-            beaten = np.float64(bounds[LOWER, lane]) ** 2 > costs[np.uint64(first + lane)]
-            hopeful |= np.uint64(not beaten) << np.uint64(lane)
-        doubtful = hopeful & undecided(bounds)
-        while doubtful:
-            lane = lowest_bit(doubtful)
-            doubtful &= doubtful - np.uint64(1)
-            slots[lane] = decide(rows, first + lane, screen, zero, work.costs, np.inf, zero)[1]
-        while hopeful:
-            lane = lowest_bit(hopeful)
-            hopeful &= hopeful - np.uint64(1)
-            row, label = np.uint64(first + lane), slots[np.uint64(lane)]
-            cost = squared_distance(rows, row, points, label)
-            if cost < costs[row]:
-                costs[row], labels[row] = cost, first_id + label
+            work.ceilings[lane] = costs[np.uint64(first + lane), last]
+        for rank in range(ids.shape[1]):
+            for lane in range(size):
+                lowest[lane, rank] = np.inf
+        for low in range(0, k, chunk):
+            high = min(low + chunk, k)
+            screen_chunk(rows, first, screen, low, high, work)
+            for center in range(low, high):
+                lanes = in_reach(scores, limits, center - low, size)
+                while lanes:
+                    at = np.uint64(lowest_bit(lanes))
+                    lanes &= lanes - one
+                    row, place = np.uint64(first) + at, last + one
+                    cost = squared_distance(rows, row, points, center)
+                    measured += 1
+                    while place:
+                        rival, its_cost = best[at, place - one], lowest[at, place - one]
+                        if is_close_call(cost, its_cost, width):
+                            if not wins_close_call(rows, row, points, center, rival):
+                                break
+                        elif not cost < its_cost:
+                            break
+                        if place <= last:
+                            best[at, place], lowest[at, place] = rival, its_cost
+                        place -= one
+                    if place <= last:
+                        best[at, place], lowest[at, place] = center, cost
+        for rank in range(ids.shape[1]):
+            for lane in range(size):
+                row = np.uint64(first + lane)
+                better = lowest[lane, rank] < costs[row, rank]
+                ids[row, rank] = first_id + best[lane, rank] if better else ids[row, rank]
+                costs[row, rank] = lowest[lane, rank] if better else costs[row, rank]
+    return len(rows)

@@ -6,6 +6,7 @@ LLVM lowers these to AVX-512, AVX2, SSE or NEON, so the wheel stays pure Python.
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import ir
@@ -35,17 +36,20 @@ LANES, VECTORS = _register_shape()
 class Array:
     """A C-contiguous array argument, addressed by flat offset."""
 
-    def __init__(self, code: "Code", struct: Any) -> None:
+    def __init__(self, code: "Code", struct: Any, element: Any) -> None:
         self.code = code
         self.data = struct.data
         self.shape = cgutils.unpack_tuple(code.ir, struct.shape)
-        self.element: Any = None
+        self.element = element
 
     def address(self, offset: Value) -> Value:
         return self.code.ir.gep(self.data, [self.code.index(offset)], inbounds=True)
 
     def get(self, offset: Value) -> Value:
         return self.code.ir.load(self.address(offset))
+
+    def set(self, offset: Value, value: Value) -> None:
+        self.code.ir.store(value, self.address(offset))
 
     def load(self, offset: Value, lanes: int, mask: Value = None) -> Value:
         """Lanes outside `mask` read as zero and touch no memory."""
@@ -137,6 +141,25 @@ class Code:
         cast = self.ir.fpext if element == F64 else self.ir.fptrunc
         return cast(vector, ir.VectorType(element, vector.type.count))
 
+    def pack(self, values: Sequence[Value]) -> Value:
+        """A tuple of numbers of one type."""
+        return cgutils.pack_array(self.ir, values)
+
+    def join(self, vectors: Sequence[Value]) -> Value:
+        """One long vector, which LLVM keeps in the same registers."""
+        if len(vectors) == 1:
+            return vectors[0]
+        half = len(vectors) // 2
+        first, second = self.join(vectors[:half]), self.join(vectors[half:])
+        return self.shuffle(first, second, range(2 * first.type.count))
+
+    def fold(self, vector: Value, combine: Callable[[Value, Value], Value], lanes: int) -> Value:
+        """Combine a vector's halves until `lanes` are left."""
+        while (count := vector.type.count) > lanes:
+            halves = range(count // 2), range(count // 2, count)
+            vector = combine(*(self.shuffle(vector, vector, half) for half in halves))
+        return vector
+
     def minimum(self, first: Value, second: Value) -> Value:
         """`second` where either is NaN."""
         return self.ir.select(self.ir.fcmp_ordered("<", first, second), first, second)
@@ -146,13 +169,13 @@ class Code:
         return self.ir.select(self.ir.fcmp_ordered(">", first, second), first, second)
 
     def transpose(self, vectors: list[Value]) -> list[Value]:
-        """Transpose a square of vectors by interleaving its halves log2(lanes) times."""
-        lanes, half = len(vectors), len(vectors) // 2
-        low = [lane // 2 + lanes * (lane % 2) for lane in range(lanes)]
-        orders = low, [source + half for source in low]
-        for _ in range(half.bit_length()):
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [self.shuffle(a, b, order) for a, b in pairs for order in orders]
+        """Rows of len(vectors) values, laid end to end, as one vector for each column."""
+        lanes = vectors[0].type.count
+        for _ in range((len(vectors) - 1).bit_length()):  # Each round parts even from odd places.
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+            vectors = [
+                self.shuffle(*two, range(odd, 2 * lanes, 2)) for odd in (0, 1) for two in pairs
+            ]
         return vectors
 
 
@@ -166,13 +189,17 @@ def vectorized(result: Any = types.void) -> Callable[[Callable[..., Value]], Cal
     def decorate(emit: Callable[..., Value]) -> Callable[..., Any]:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Value:
             code = Code(builder)
-            arguments = []
-            for kind, value in zip(signature.args, values, strict=True):
+
+            def wrap(kind: Any, value: Value) -> Any:
                 if isinstance(kind, types.Array):
-                    value = Array(code, context.make_array(kind)(context, builder, value))
-                    value.element = context.get_data_type(kind.dtype)
-                arguments.append(value)
-            returned = emit(code, *arguments)
+                    struct = context.make_array(kind)(context, builder, value)
+                    return Array(code, struct, context.get_data_type(kind.dtype))
+                if isinstance(kind, types.BaseNamedTuple):
+                    fields = map(wrap, kind.types, cgutils.unpack_tuple(builder, value))
+                    return SimpleNamespace(**dict(zip(kind.fields, fields, strict=True)))
+                return None if kind is types.none else value
+
+            returned = emit(code, *map(wrap, signature.args, values))
             return context.get_dummy_value() if returned is None else returned
 
         def typer(_context: Any, *kinds: Any) -> Any:
@@ -195,3 +222,8 @@ AHEAD = 12
 @vectorized()
 def prefetch_row(code: Code, rows: Array, row: Value) -> None:
     rows.prefetch_row(row)
+
+
+@vectorized(types.int64)
+def lowest_bit(code: Code, bits: Value) -> Value:
+    return code.ir.cttz(bits, ir.IntType(1)(0))

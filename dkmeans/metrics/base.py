@@ -97,16 +97,23 @@ class Metric:
             costs[..., part] = table[np.arange(len(table)), labels[..., part]]
         return costs
 
+    def nearest(
+        self, rows: np.ndarray, centers: Centers, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row `count` centers, nearest first and ties to the lower id, with costs."""
+        ids, costs = np.empty((len(rows), count), np.int32), np.empty((len(rows), count))
+        for part, table in self.tables(rows, centers):
+            lines = np.arange(len(table))
+            for rank in range(count):
+                ids[part, rank] = best = table.argmin(axis=1)
+                costs[part, rank], table[lines, best] = table[lines, best], np.inf
+        return ids, costs
+
     def neighbors(self, centers: Centers, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each center `count` others, nearest first, and the cost to each."""
-        ids, costs = np.empty((len(centers), count), np.int32), np.empty((len(centers), count))
-        for part, table in self.tables(centers.points, centers):
-            rows = np.arange(len(table))
-            table[rows, rows + part.start] = np.inf
-            for rank in range(count):
-                ids[part, rank] = nearest = table.argmin(axis=1)
-                costs[part, rank], table[rows, nearest] = table[rows, nearest], np.inf
-        return ids, costs
+        ids, costs = self.nearest(centers.points, centers, count + 1)
+        others = np.argsort(ids == np.arange(len(ids))[:, None], kind="stable")[:, :count]
+        return np.take_along_axis(ids, others, 1), np.take_along_axis(costs, others, 1)
 
 
 def refuse_power(name: str, p: float) -> None:

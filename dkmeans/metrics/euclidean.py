@@ -3,6 +3,7 @@
 import numpy as np
 
 from dkmeans.assign.pruned import Pruned
+from dkmeans.kernels import search
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.cheapest import Choices, Tariff, screened_choices
 from dkmeans.metrics.base import Metric
@@ -40,6 +41,17 @@ class Euclidean(Metric):
         if not isinstance(rows, np.ndarray):
             return super().cheapest(rows, numbers, centers, tariff, count)
         return screened_choices(rows, numbers, centers, tariff, count, self.cost_of_square(1.0))
+
+    def nearest(
+        self, rows: np.ndarray, centers: Centers, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not isinstance(rows, np.ndarray):
+            return super().nearest(rows, centers, count)
+        ids, squares = search.nearest(rows, centers, count)
+        squares *= self.cost_of_square(1)
+        if (placeless := self.placeless(rows)) is not None:
+            ids[placeless], squares[placeless] = np.arange(count), 1
+        return ids, squares
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
         measure = kind_of(rows).squared_distances

@@ -3,74 +3,88 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dkmeans.kernels.centers import Centers, Grouping
-from dkmeans.kernels.pruning import Bounds, Drift, group_centers
-from dkmeans.metrics import Euclidean
-from tests.oracles import blobs, seeds, squared_distances
-
-HARDSHIPS = {
-    "plain": lambda rows: rows,
-    "ties": np.round,
-    "offset": lambda rows: rows + 1.7e9,
-    "tiny": lambda rows: rows * 1e-25,
-    "huge": lambda rows: rows * 1e25,
-    "outlier": lambda rows: np.where(np.arange(len(rows))[:, None] == 0, 1e12, rows),
-    "two scales": lambda rows: rows * 1e-5 + 100 * (rows[:, :1] > 0),
-}
-cases = {
-    "seed": seeds,
-    "n_rows": st.integers(1, 700),
-    "width": st.integers(1, 40),
-    "k": st.integers(1, 70),
-    "dtype": st.sampled_from(["float32", "float64"]),
-    "hardship": st.sampled_from(list(HARDSHIPS)),
-}
+from dkmeans.kernels import search
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.dots import DOTS, FLOAT32, INT8, INT16
+from dkmeans.metrics import Cosine, Euclidean, Manhattan
+from tests.kernels.cases import HARDSHIPS, case, cases, forced
+from tests.oracles import blobs, squared_distances
 
 
-def case(seed, n_rows, width, k, dtype, hardship):
-    rows = HARDSHIPS[hardship](blobs(n_rows, width, 5, seed, spread=2)).astype(dtype)
-    return rows, rows[np.arange(k) % n_rows].astype(float)
+def check_nearest(rows, centers, count):
+    ids, costs = search.nearest(rows, Centers(centers), count)
+    table = squared_distances(rows, centers)
+    assert np.array_equal(ids, np.argsort(table, kind="stable")[:, :count])
+    np.testing.assert_allclose(costs, np.take_along_axis(table, ids, 1), rtol=1e-13)
 
 
 @settings(max_examples=300)
+@given(**cases, count=st.sampled_from([1, 1, 2, 8]))
+def test_the_nearest_centers_are_those_of_float64_with_ties_to_the_lowest_id(
+    precision, count, **drawn
+):
+    rows, centers = case(**drawn)
+    with forced(precision):
+        check_nearest(rows, centers, min(count, len(centers)))
+
+
+@pytest.mark.parametrize("precision", DOTS)
+@pytest.mark.parametrize(
+    ("n_rows", "width", "k", "count"),
+    [(300, 3, 5000, 1), (150, 12, 9000, 8), (200, 385, 130, 64), (70, 3000, 40, 2)],
+)
+def test_the_same_holds_for_many_centers_and_wide_rows(precision, n_rows, width, k, count):
+    rows = blobs(n_rows + k, width, 20, spread=0.5, dtype="float32")
+    with forced(precision):
+        check_nearest(rows[k:], rows[:k].astype(float), count)
+
+
+@settings(max_examples=60)
 @given(**cases)
-def test_a_label_is_the_nearest_center_in_float64_with_ties_to_the_lowest_id(**drawn):
+def test_a_row_switches_only_to_a_center_that_is_strictly_nearer(precision, **drawn):
     rows, centers = case(**drawn)
-    labels, costs = Euclidean().nearest(rows, Centers(centers))
-    table = squared_distances(rows, centers)
-    assert np.array_equal(labels, table.argmin(1))
-    np.testing.assert_allclose(costs, table.min(1), rtol=1e-14)
+    ids, exact = search.nearest(rows, Centers(centers), 1)
+    before = exact[:, 0] * np.resize([1, 1 + 2e-16, 0.5, 2, 1 - 2e-16], len(rows))
+    labels, costs = np.full(len(rows), -1, np.int32), before.copy()
+    with forced(precision):
+        search.improve(rows, Centers(centers), 100, labels, costs)
+    assert np.array_equal(labels, np.where(exact[:, 0] < before, 100 + ids[:, 0], -1))
+    assert np.array_equal(costs, np.minimum(exact[:, 0], before))
 
 
-@settings(max_examples=200)
-@given(**cases, groups=st.integers(1, 6))
-def test_pruning_never_changes_a_label(groups, **drawn):
-    rows, centers = case(**drawn)
-    rng = np.random.default_rng(drawn["seed"])
-    grouping = Grouping.of(centers, np.arange(len(centers)) % groups)
-    bounds, drift = Bounds.unknown(len(rows), Centers(centers, grouping)), None
-    for step in range(8):
-        before = bounds.labels.copy()
-        moves = bounds.relabel(rows, Centers(centers, grouping), drift)
-        assert np.array_equal(bounds.labels, squared_distances(rows, centers).argmin(1))
-        assert np.array_equal(np.sort(moves.rows), np.flatnonzero(before != bounds.labels))
-        assert np.array_equal(moves.sources, before[moves.rows])
-        toward = rows[rng.integers(len(rows), size=len(centers))] - centers
-        moved = centers + toward * rng.choice(
-            [0, 0.3**step, 1], (len(centers), 1), p=[0.5, 0.48, 0.02]
-        )
-        drift, centers = Drift(np.linalg.norm(moved - centers, axis=1), grouping), moved
-        bounds.retry_below = 1e300 if step != 3 else 0
+def test_the_order_of_summation_decides_a_tie_of_the_reals():
+    centers = np.random.default_rng(0).permuted(np.tile(np.geomspace(0.1, 7, 33), (50, 1)), axis=1)
+    check_nearest(np.zeros((1, 33)), centers, 50)
 
 
-@pytest.mark.parametrize(("k", "grouped"), [(8, False), (400, True)])
-def test_rows_whose_bounds_hold_are_not_even_looked_at(k, grouped):
-    rows = blobs(20_000, 16, k)
-    centers = Centers(rows[:k], group_centers(rows[:k]))
-    bounds = Bounds.unknown(len(rows), centers)
-    bounds.relabel(rows, centers, None)
-    bounds.retry_below = 1
-    bounds.relabel(rows, centers, Drift(np.zeros(k), centers.grouping))
-    assert bounds.grouped == grouped
-    moves = bounds.relabel(rows[::-1].copy(), centers, Drift(np.full(k, 1e-4), centers.grouping))
-    assert len(moves.rows) < 0.02 * len(rows)
+@pytest.mark.skipif(INT8 not in DOTS, reason="this CPU has no int8 dot product")
+@pytest.mark.parametrize(
+    ("hardship", "finest"),
+    [("plain", INT8), ("outlier", INT8), ("tiny", INT8), ("huge", INT8), ("two scales", FLOAT32)],
+)
+def test_the_screen_is_made_finer_only_where_its_doubts_are_too_many(hardship, finest):
+    rows = HARDSHIPS[hardship](blobs(2000, 64, 300))
+    centers = Centers(rows[:300])
+    labels = search.nearest(rows, centers, 1)[0][:, 0]
+    assert np.array_equal(labels, squared_distances(rows, centers.points).argmin(1))
+    assert min(precision for _, precision in centers.layouts) == finest
+
+
+@pytest.mark.skipif(INT16 not in DOTS, reason="this CPU has no int16 dot product")
+def test_few_columns_or_centers_are_screened_in_float32():
+    shapes = (1000, 3), (8, 384), (64, 32), (1000, 20_000)
+    assert [search.first_precision(*s) for s in shapes] == [FLOAT32, FLOAT32, INT16, FLOAT32]
+
+
+@pytest.mark.parametrize("metric", [Euclidean(), Cosine(), Manhattan()], ids=lambda m: m.name)
+def test_every_metric_ranks_centers_as_its_table_does(metric):
+    rows = metric.embed(blobs(200, 5, 4) * (np.arange(200) != 77)[:, None])
+    centers = Centers(rows[np.arange(30) % 20])
+    table = metric.table(rows, centers)
+    ids, costs = metric.nearest(rows, centers, 4)
+    assert np.array_equal(ids, np.argsort(table, kind="stable")[:, :4])
+    np.testing.assert_allclose(costs, np.sort(table)[:, :4], rtol=1e-14)
+    between = metric.table(centers.points, centers) + np.diag(np.full(30, np.inf))
+    assert np.array_equal(
+        metric.neighbors(centers, 3)[0], np.argsort(between, kind="stable")[:, :3]
+    )

@@ -1,11 +1,8 @@
 """Each row's few cheapest centers when every center has a price, as float64 arithmetic decides it.
 
-Invariant: the float32 screen passes on every center that may be among them. With x and c taken
-from a nearby origin, a score is within 2 g (|x|^2 + |c|^2) + g |price| of the truth, where g is as
-in `screen`.
+The screen passes on every center that may be among them, whatever its jitter.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,20 +12,18 @@ from numba.extending import intrinsic
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.direct import squared_distance
 from dkmeans.kernels.draws import uniform_at
-from dkmeans.kernels.jit import aligned_zeros, bare_helper, frozen, kernel
-from dkmeans.kernels.screen import LARGEST, PANEL, TILE, load_tile, lowest_bit
-from dkmeans.kernels.search import Workspace, first_lanes
-from dkmeans.kernels.vectors import (
-    I64,
-    LANES,
-    VECTORS,
-    Array,
-    Code,
-    Value,
-    Variable,
-    prefetch_row,
-    vectorized,
+from dkmeans.kernels.jit import bare_helper, frozen, kernel
+from dkmeans.kernels.screen import Screen
+from dkmeans.kernels.search import (
+    Workspace,
+    chunk_size,
+    in_reach,
+    in_rising_precision,
+    is_too_coarse,
+    screen_chunk,
 )
+from dkmeans.kernels.tiles import TILE
+from dkmeans.kernels.vectors import Value, lowest_bit
 
 JITTER = 2.0**-32
 """The share of a cost that chance may add to it. That leaves 20 bits to tell equal rows apart."""
@@ -140,20 +135,16 @@ def screened_choices(
     rows: np.ndarray, numbers: np.ndarray, centers: Centers, tariff: Tariff, count: int, unit: float
 ) -> Choices:
     """For dense rows whose cost is `unit` times the squared distance."""
-    screen, work = centers.screen(rows.dtype), Workspace.for_width(rows.shape[1])
-    k, slots = len(centers), -(-len(centers) // PANEL) * PANEL
-    g, closed = (rows.shape[1] + 8) * 2.0**-24, np.isinf(tariff.prices)
-    prices, norms = np.where(closed, 0, tariff.prices) / unit, screen.norms[:k].astype(np.float64)
-    errors = g * (3 * norms + 2 * np.abs(prices) + tariff.floors / unit)
-    starts, widths = np.full(slots, np.inf, np.float32), np.zeros(slots, np.float32)
-    floor = screen.floor if errors.max() < g * LARGEST**2 else np.float32(np.inf)
-    if floor < np.inf:
-        starts[:k], widths[:k] = np.where(closed, np.inf, norms + prices - errors), 2 * errors
-    found = Choices.none(count, len(rows))
-    scores = aligned_zeros((slots + count, TILE), np.float32)
-    layout = screen.origins, screen.panels, starts, widths, np.float32(6 * g), floor
-    tables = work.picks, work.tile, scores[:slots], scores[slots:], _no_offers()
-    _offer_screened(found, numbers, frozen(rows), centers.points, unit, tariff, *layout, *tables)
+    found, work = Choices.none(count, len(rows)), Workspace.of(rows.shape[1], count)
+    work.ceilings[:] = np.inf
+    shared = found, numbers, frozen(rows), centers.points, unit, tariff, work, _no_offers()
+
+    def run(precision: int, start: int) -> int:
+        screen = centers.screen(rows.dtype, precision)
+        priced = screen.plus(tariff.prices / unit, tariff.jitter * tariff.floors / unit)
+        return _offer_screened(*shared, priced, start)
+
+    in_rising_precision(len(rows), len(centers), rows.shape[1], run)
     return found
 
 
@@ -165,39 +156,30 @@ def _offer_screened(
     points: np.ndarray,
     unit: float,
     tariff: Tariff,
-    origins: np.ndarray,
-    panels: np.ndarray,
-    starts: np.ndarray,
-    widths: np.ndarray,
-    relative: np.float32,
-    floor: np.float32,
-    picks: np.ndarray,
-    tile: np.ndarray,
-    scores: np.ndarray,
-    lowest: np.ndarray,
+    work: Workspace,
     offers: _Offers,
-) -> None:
-    zero, last = np.int64(0), len(lowest) - 1
-    for first in range(0, len(rows), TILE):
-        for lane in range(TILE):
-            picks[lane] = min(first + lane, len(rows) - 1)
-        load_tile(rows, picks, zero, origins, zero, tile)
-        _score_tile(tile, panels, starts, widths, scores, lowest)
-        for lane in range(TILE):
-            lowest[last, lane] += relative * tile[np.uint64(rows.shape[1] * TILE + lane)] + floor
-        present, count = first_lanes(len(rows) - first), zero
-        for center in range(len(points)):
-            lanes = _in_reach(scores, center, lowest, last) & present
-            while lanes:
-                offers.rows[count], offers.centers[count] = first + lowest_bit(lanes), center
-                lanes, count = lanes & (lanes - np.uint64(1)), count + 1
-            if count >= _BATCH or center == len(points) - 1:
-                for at in range(count):
-                    prefetch_row(rows, first + TILE + (at >> 1))
-                    square = squared_distance(rows, offers.rows[at], points, offers.centers[at])
-                    offers.costs[at] = unit * square
-                _rank(found, numbers, offers, count, tariff)
-                count = zero
+    screen: Screen,
+    start: int,
+) -> int:
+    zero, chunk, measured = np.int64(0), chunk_size(screen, len(found.ids)), np.int64(0)
+    for first in range(start, len(rows), TILE):
+        if is_too_coarse(screen, len(found.ids), measured, first - start):
+            return first
+        for low in range(0, len(points), chunk):
+            high, count = min(low + chunk, len(points)), zero
+            screen_chunk(rows, first, screen, low, high, work)
+            for center in range(low, high):
+                lanes = in_reach(work.scores, work.limits, center - low, len(rows) - first)
+                while lanes:
+                    offers.rows[count], offers.centers[count] = first + lowest_bit(lanes), center
+                    lanes, count = lanes & (lanes - np.uint64(1)), count + 1
+                if count >= _BATCH or center == high - 1:
+                    for at in range(count):
+                        square = squared_distance(rows, offers.rows[at], points, offers.centers[at])
+                        offers.costs[at] = unit * square
+                    _rank(found, numbers, offers, count, tariff)
+                    measured, count = measured + count, zero
+    return len(rows)
 
 
 def _swapping(_context: Any, swap: Any, first: Any, second: Any) -> Any:
@@ -211,52 +193,6 @@ def _swapping(_context: Any, swap: Any, first: Any, second: Any) -> Any:
 
 
 _swapped: Any = intrinsic(_swapping)
-
-
-@vectorized()
-def _score_tile(
-    code: Code,
-    tile: Array,
-    panels: Array,
-    starts: Array,
-    widths: Array,
-    scores: Array,
-    lowest: Array,
-) -> None:
-    """A lower bound on each score, and each row's few lowest upper bounds, in order."""
-    b, width, lanes = code.ir, panels.shape[1], range(0, TILE, LANES)
-    infinite = code.constant(scores.element, [math.inf] * LANES)
-    with code.loop(0, code.at(lowest.shape[0], TILE), LANES) as at:
-        lowest.store(at, infinite)
-    with code.loop(0, scores.shape[0], PANEL) as slot:
-        slots = [code.at(slot, 1, c) for c in range(PANEL)]
-        sums = [[Variable(code, code.splat(starts.get(at), LANES)) for _ in lanes] for at in slots]
-        with code.loop(0, width) as j:
-            column = [tile.load(code.at(j, TILE, lane), LANES) for lane in lanes]
-            for c in range(PANEL):
-                value = code.splat(panels.get(code.at(slot, width, code.at(j, PANEL, c))), LANES)
-                for total, x in zip(sums[c], column, strict=True):
-                    total.set(code.math("fmuladd", x, value, total.get()))
-        for at, totals in zip(slots, sums, strict=True):
-            for lane, total in zip(lanes, totals, strict=True):
-                scores.store(code.at(at, TILE, lane), total.get())
-                total.set(b.fadd(total.get(), code.splat(widths.get(at), LANES)))
-        with code.loop(0, lowest.shape[0]) as rank:
-            for v in range(VECTORS):
-                held = lowest.load(code.at(rank, TILE, v * LANES), LANES)
-                for totals in sums:
-                    score = totals[v].get()
-                    totals[v].set(code.maximum(held, score))
-                    held = code.minimum(score, held)
-                lowest.store(code.at(rank, TILE, v * LANES), held)
-
-
-@vectorized(types.uint64)
-def _in_reach(code: Code, scores: Array, center: Value, limits: Array, rank: Value) -> Value:
-    """A bit for each lane, set unless its score is above its limit."""
-    b, own = code.ir, scores.load(code.at(center, TILE), TILE)
-    bits = b.fcmp_unordered("<=", own, limits.load(code.at(rank, TILE), TILE))
-    return b.zext(b.bitcast(bits, type(I64)(TILE)), I64)
 
 
 @kernel

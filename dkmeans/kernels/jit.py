@@ -22,7 +22,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     There is no fast-math: every float64 operation happens as written, on every CPU.
     """
-    jit = partial(numba.njit, nogil=True, error_model="numpy")
+    jit: Any = partial(numba.njit, nogil=True, error_model="numpy")
     dispatcher, twins = jit(function), {}
     source = source_digest(function.__module__)  # Now, as an upgrade may replace the files later.
 

@@ -215,10 +215,10 @@ def screen_tiles(
         least_gaps(tiles, tile, screen, far, n_far, work.limits, gaps)
         offset = np.float32(total - abs(total) * _EPSILON - reach * (1 + _EPSILON))
         for position in range(n_far):
-            center, gap = np.uint32(far[position]), gaps[position]
-            group = np.uint32(center >> shift)
-            expiry = (np.sqrt(gap + reach * reach) + odometers[group]) * np.float32(1 - _EPSILON)
-            expiries[at, group] = min(expiries[at, group], expiry + offset)
+            center, gap = far[position], gaps[position]
+            own = np.uint32(center >> shift)
+            expiry = (np.sqrt(gap + reach * reach) + odometers[own]) * np.float32(1 - _EPSILON)
+            expiries[at, own] = min(expiries[at, own], expiry + offset)
             if not gap > 0:
                 near[np.uint64(n_near)] = center
                 n_near += 1
@@ -257,7 +257,7 @@ def screen_tiles(
             twice &= twice - one
             for position in range(n_near):
                 queue[np.uint64(n_queued)] = (first + lane) << 32 | near[position]
-                n_queued += np.int64(masks[position] >> np.uint64(lane) & one)
+                n_queued += masks[position] >> np.uint64(lane) & one != 0
     return len(tiles), n_queued, effort, n_lost
 
 

@@ -59,8 +59,8 @@ def _fill_keys(
 def _counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
     for row in range(len(keys)):
         starts[np.uint32(keys[row] + 1)] += 1
-    for key in range(1, len(starts)):
-        starts[key] += starts[key - 1]
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
     for row in range(len(keys)):
         key = np.uint32(keys[row])
         order[np.uint32(starts[key])] = row

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 
 from dkmeans.kernels.dots import DOTS, FLOAT32, INT8, ROW_BIAS
-from dkmeans.kernels.jit import aligned_zeros, helper, kernel
+from dkmeans.kernels.jit import aligned_zeros, bare_helper, kernel
 from dkmeans.kernels.tiles import (
     FLOATS,
     LARGEST_INTEGER,
@@ -68,6 +68,18 @@ class Screen(NamedTuple):
         g = g if g < 0.01 else np.inf  # The bound holds only while g is small.
         sizes = np.array([g, length, _SAFETY * longest, _SAFETY * length * lost], np.float32)
         return cls(precision, origin, gain, words, terms, *sizes)
+
+    def plus(self, prices: np.ndarray, spans: np.ndarray) -> "Screen":
+        """With each center's price, and up to its span more, added to its squared distances."""
+        terms, closed = self.terms.copy(), np.isposinf(prices)
+        with np.errstate(all="ignore"):
+            prices, spans = prices * self.gain**2, spans * self.gain**2
+            error = np.abs(prices) * 2 * self.g  # Each addition may round by a share of the price.
+            usable = np.abs(prices) + spans < LARGEST
+            lows = np.where(usable, terms[:-PANEL, LOW] + prices - error, -np.inf)
+            terms[:-PANEL, LOW] = np.where(closed, np.inf, lows)
+            terms[:-PANEL, SPAN] += np.where(usable, 2 * error + spans * _SAFETY, np.inf)
+        return self._replace(terms=terms)
 
 
 @kernel
@@ -199,21 +211,28 @@ def score(
     uppers: Array,
     ranks: Value,
 ) -> None:
-    """Fill `scores` from line `first` on, and enter each row's least upper bound among its lowest,
-    which `uppers` holds in order in `ranks` lines."""
-    least = Variable(code, each(code, math.inf))
+    """Fill `scores` from line `first` on. `uppers` holds each row's `ranks` lowest upper bounds,
+    in order: enter every center's among them, or if there are many centers, only the least."""
+    b, least = code.ir, Variable(code, each(code, math.inf))
+    few = b.icmp_signed("<", screen.words.shape[0], code.at(ranks, 32, -32))
+
+    def enter() -> None:
+        with code.loop(0, ranks) as rank:
+            held = uppers.load(code.at(rank, TILE), TILE)
+            uppers.store(code.at(rank, TILE), code.minimum(least.get(), held))
+            least.set(code.maximum(least.get(), held))
+        least.set(each(code, math.inf))
 
     def use(position: Value, lows: list[Value], highs: list[Value]) -> None:
-        number = code.at(code.ir.sub(position, code.index(start)), 1, first)
+        number = code.at(b.sub(position, code.index(start)), 1, first)
         for c, (low, high) in enumerate(zip(lows, highs, strict=True)):
             scores.store(code.at(number, TILE, c * TILE), low)
             least.set(code.minimum(high, least.get()))
+            with b.if_then(few, likely=False):
+                enter()
 
     _over_panels(code, tiles, tile, screen, ids, (start, stop), use)
-    with code.loop(0, ranks) as rank:
-        held = uppers.load(code.at(rank, TILE), TILE)
-        uppers.store(code.at(rank, TILE), code.minimum(least.get(), held))
-        least.set(code.maximum(least.get(), held))
+    enter()
 
 
 @vectorized()
@@ -263,7 +282,7 @@ def not_above(code: Code, values: Array, first: Value, limits: Array, first_limi
     return lane_bits(code, code.ir.fcmp_unordered("<=", *pair))
 
 
-@helper
+@bare_helper
 def first_lanes(count: int) -> np.uint64:
     """A bit for each lane of a tile that holds one of `count` rows."""
     return ~np.uint64(0) >> np.uint64(64 - min(count, TILE))

@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.direct import squared_distance
 from dkmeans.kernels.dots import FLOAT32, INT8, INT16, no_coarser_than
-from dkmeans.kernels.jit import aligned_zeros, frozen, helper, kernel
+from dkmeans.kernels.jit import aligned_zeros, bare_helper, frozen, kernel
 from dkmeans.kernels.screen import PANEL, Screen, first_lanes, not_above, score, slack
 from dkmeans.kernels.tiles import (
     MOST_INTEGER_COLUMNS,
@@ -56,16 +56,11 @@ class Workspace(NamedTuple):
         """This thread's own, which is made anew only when the sizes change."""
         if getattr(_thread, "sizes", None) != (width, count):
             shapes = staging_shape(width), (MOST_SCORES + PANEL, TILE), (count, TILE), (TILE,)
-            _thread.sizes, _thread.work = (
-                (width, count),
-                cls(
-                    np.zeros(TILE, np.int32),
-                    *(aligned_zeros(shape, np.float32) for shape in shapes),
-                    np.zeros(TILE),
-                    np.zeros((TILE, count), np.int32),
-                    np.zeros((TILE, count)),
-                ),
-            )
+            tile, scores, uppers, limits = (aligned_zeros(shape, np.float32) for shape in shapes)
+            picks, ids = np.zeros(TILE, np.int32), np.zeros((TILE, count), np.int32)
+            ceilings, costs = np.zeros(TILE), np.zeros((TILE, count))
+            _thread.work = cls(picks, tile, scores, uppers, limits, ceilings, ids, costs)
+            _thread.sizes = width, count
         return _thread.work
 
 
@@ -79,7 +74,7 @@ def first_precision(k: int, width: int) -> int:
     return no_coarser_than(INT8 if k * width >= 8192 else INT16)
 
 
-@helper
+@bare_helper
 def affordable_doubts(pairs: float, words: int, width: int) -> float:
     """How many float64 distances take as long as screening `pairs` of a row and a center.
 
@@ -121,13 +116,22 @@ def _search_all(
     in_rising_precision(len(rows), len(centers), rows.shape[1], run)
 
 
-@helper
+@bare_helper
 def chunk_size(screen: Screen, count: int) -> int:
     """Centers screened before any is measured. More spare distances; fewer stay in the cache."""
     return min(MOST_SCORES, max(128, 16 * screen.words.shape[1] * count * count))
 
 
-@helper
+@bare_helper
+def is_too_coarse(screen: Screen, count: int, measured: int, n_rows: int) -> bool:
+    """Whether a finer screen would be faster, if `n_rows` took `measured` float64 distances."""
+    k = len(screen.words) - PANEL
+    needed = count * (1.2 + np.log(1 + k // chunk_size(screen, count)))  # In any precision.
+    allowed = needed + affordable_doubts(k, screen.words.shape[1], len(screen.origin))
+    return screen.precision != FLOAT32 and measured > allowed * (n_rows + _WARM_UP)
+
+
+@bare_helper
 def screen_chunk(
     rows: np.ndarray, first: int, screen: Screen, start: int, stop: int, work: Workspace
 ) -> None:
@@ -166,13 +170,13 @@ def _set_limits(code: Code, screen: Any, work: Any, rank: Value) -> None:
     work.limits.store(0, b.fadd(limits, slack(code, screen, norms)))
 
 
-@helper
+@bare_helper
 def in_reach(scores: np.ndarray, limits: np.ndarray, position: int, n_rows: int) -> np.uint64:
     """A bit for each of a tile's `n_rows` for which the center at `position` may be of interest."""
     return not_above(scores, position * TILE, limits, 0) & first_lanes(n_rows)
 
 
-@helper
+@bare_helper
 def wins_close_call(rows: np.ndarray, row: int, points: np.ndarray, one: int, other: int) -> bool:
     """The definition: squares summed from left to right, and ties to the lower id."""
     ours = theirs = 0.0
@@ -182,7 +186,7 @@ def wins_close_call(rows: np.ndarray, row: int, points: np.ndarray, one: int, ot
     return ours < theirs or (ours == theirs and one < other)
 
 
-@helper
+@bare_helper
 def is_close_call(cost: float, other: float, width: int) -> bool:
     """Whether another order of summation might swap two squared distances."""
     return abs(cost - other) <= cost * (width + 8) * 2.0**-51
@@ -202,11 +206,9 @@ def _search(
     (k, width), last = points.shape, np.uint64(ids.shape[1] - 1)
     best, lowest, scores, limits = work.ids, work.costs, work.scores, work.limits
     chunk, one = chunk_size(screen, ids.shape[1]), np.uint64(1)
-    allowance = affordable_doubts(k, screen.words.shape[1], width)
-    allowance += ids.shape[1] * (1.2 + np.log(1 + k // chunk))  # What any precision measures.
-    measured = 0
+    measured = np.int64(0)
     for first in range(start, len(rows), TILE):
-        if screen.precision != FLOAT32 and measured > allowance * (first - start + _WARM_UP):
+        if is_too_coarse(screen, ids.shape[1], measured, first - start):
             return first
         size = min(TILE, len(rows) - first)
         for lane in range(size):

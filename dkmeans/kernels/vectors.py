@@ -194,7 +194,7 @@ def vectorized(result: Any = types.void) -> Callable[[Callable[..., Value]], Cal
                 if isinstance(kind, types.Array):
                     struct = context.make_array(kind)(context, builder, value)
                     return Array(code, struct, context.get_data_type(kind.dtype))
-                if isinstance(kind, types.BaseNamedTuple):
+                if hasattr(kind, "fields"):
                     fields = map(wrap, kind.types, cgutils.unpack_tuple(builder, value))
                     return SimpleNamespace(**dict(zip(kind.fields, fields, strict=True)))
                 return None if kind is types.none else value

@@ -1,5 +1,6 @@
 """Real dkmeans jobs and Dask clusters as child processes, for the soak and the failure tests."""
 
+import fcntl
 import hashlib
 import json
 import os
@@ -33,13 +34,22 @@ def result_bits(folder):
 
 
 class Job:
-    """A running `dkmeans` command, followed through its JSON log."""
+    """A running `dkmeans` command, followed through its JSON log.
 
-    def __init__(self, *arguments, prefix=(), **options):
+    With `in_step`, it waits for each line to be read before it writes the next, so that however
+    slow the reader is, the job is never far beyond the line that a fault is meant for.
+    """
+
+    def __init__(self, *arguments, prefix=(), in_step=False, **options):
         command = [*prefix, *DKMEANS, *map(str, arguments), "--log-format", "json"]
-        self.process = psutil.Popen(
-            command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options
-        )
+        if in_step and sys.platform == "linux":
+            ours, theirs = os.pipe2(os.O_DIRECT | os.O_CLOEXEC)  # Each write takes a page,
+            fcntl.fcntl(ours, fcntl.F_SETPIPE_SZ, 1)  # and there is only one.
+        else:
+            ours, theirs = os.pipe()
+        self.process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=theirs, **options)
+        os.close(theirs)
+        self._log = open(ours)  # noqa: SIM115
         self.events = []
 
     def __enter__(self):
@@ -48,10 +58,11 @@ class Job:
     def __exit__(self, *error):
         if self.process.poll() is None:
             self.process.kill()
-        self.process.communicate()
+        self.process.wait()
+        self._log.close()
 
     def __iter__(self):
-        for line in self.process.stderr:
+        for line in self._log:
             self.events.append(json.loads(line))
             yield self.events[-1]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -19,6 +19,13 @@ BATCH_BYTES = 32 * 2**20
 BATCH_ROWS = 2**20
 """No batch has more rows, so that per-row working arrays stay small for narrow tables."""
 
+WIDE_TYPES: dict[np.dtype, np.dtype] = {
+    np.dtype(np.float16): np.dtype(np.float32),
+    np.dtype(np.int8): np.dtype(np.float64),
+    np.dtype(np.uint8): np.dtype(np.float64),
+}
+"""The compact types, each with the type in which it is computed."""
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -30,6 +37,8 @@ class Batch:
     """One float64 for each row."""
     kept: pa.Table | None = None
     """The columns that are carried to the labels unchanged."""
+    compact: np.ndarray | None = field(default=None, kw_only=True)
+    """The same values in the input's own compact type, which is how they are stored."""
 
     def __sizeof__(self) -> int:
         """Dask spills, moves and scales by this."""
@@ -41,7 +50,9 @@ class Batch:
 def batches_of(batch: Batch) -> Iterator[Batch]:
     """Cut rows that are already in memory into even batches, without copying."""
     n_rows = len(batch.values)
-    count = max(-(-n_rows // BATCH_ROWS), round(batch.values.nbytes / BATCH_BYTES), 1)
+    wide = WIDE_TYPES.get(batch.values.dtype)
+    nbytes = batch.values.size * wide.itemsize if wide else batch.values.nbytes
+    count = max(-(-n_rows // BATCH_ROWS), round(nbytes / BATCH_BYTES), 1)
     step = max(1, -(-n_rows // count))
     for first in range(0, n_rows, step):
         yield Batch(
@@ -69,6 +80,7 @@ class HeldPiece:
     """A piece that carries its rows with it, and so is not small when pickled."""
 
     def batch(self) -> Batch:
+        """Its values may still be of a compact type."""
         raise NotImplementedError
 
     def read(self) -> Iterator[Batch]:
@@ -96,5 +108,7 @@ class Source:
     """How the input was read, and what in it deserves a look."""
     review: Callable[[np.ndarray], Sequence[Notice]] | None = None
     """More notices from the first rows, if seeing those beforehand would compute them twice."""
+    compact: np.dtype | None = None
+    """The type in which the rows are stored, if that is narrower than `dtype`."""
     nonzeros: int | None = None
     """If the batches hold `SparseRows`: an estimate of the values stored for each row."""

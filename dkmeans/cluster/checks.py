@@ -15,7 +15,7 @@ from dkmeans.version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
-_ANSWER_SECONDS = 30.0
+_ANSWER_SECONDS = 10.0
 # A shared file system may take a moment to show a new file on another machine.
 _APPEAR_SECONDS = 3.0
 

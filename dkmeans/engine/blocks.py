@@ -3,7 +3,7 @@
 import pickle
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from xxhash import xxh3_64
 from dkmeans.engine.store import SOURCE, Key, Store
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError, JobError
+from dkmeans.rows.compact import narrowed, widened
 from dkmeans.source import Batch, HeldPiece, Piece
 
 RETRY_DELAYS = (0.1, 0.5, 2.0, 5.0, 15.0)
@@ -73,7 +74,7 @@ class Reader:
                 while True:
                     batch, self._position = next(self._batches, None), self._position + 1
                     if batch is None or self._position > position:
-                        return batch
+                        return batch and widened(batch)
             except OSError as error:
                 self._batches = None
                 if delay is None:
@@ -88,7 +89,10 @@ class Reader:
 def checksum(batch: Batch) -> int:
     """Of the values and weights. Any kind of rows gives up its arrays to pickle, without a copy."""
     digest = xxh3_64(str(batch.values.shape).encode())
-    arrays = batch.values, None if batch.weights is None else np.ascontiguousarray(batch.weights)
+    arrays = (
+        narrowed(batch).values,
+        None if batch.weights is None else np.ascontiguousarray(batch.weights),
+    )
     pickle.dumps(arrays, 5, buffer_callback=lambda buffer: digest.update(buffer.raw()))
     return digest.intdigest()
 
@@ -122,7 +126,9 @@ def load_piece(store: Store, inspect: Inspection, number: int, piece: Piece, hel
         except BadValue as bad:
             row = bad.row + (total.n_rows if total else 0)
             return Loaded(batches, total, stored, (row, piece.locate(row), bad.what, bad.remedy))
-        facts = BatchFacts(checksum(batch), survey.n_rows, survey.n_weighted, batch.values.nbytes)
+        facts = BatchFacts(
+            checksum(batch), survey.n_rows, survey.n_weighted, narrowed(batch).values.nbytes
+        )
         key = SOURCE, (number, len(batches), facts.checksum)
         stored &= _remember(store, key, batch, rows, piece if held else None)
         batches.append(facts)
@@ -135,6 +141,9 @@ def _remember(store: Store, key: Key, batch: Batch, rows: Rows, held: Piece | No
     if isinstance(held, Ready) and rows.values is batch.values and rows.weights is batch.weights:
         store.checked[key] = held.rows
         return True
+    compact = batch.compact if rows.values is batch.values else None
+    if compact is not None and not store.spares(rows.values.nbytes):
+        rows = replace(rows, values=compact)
     return store.keep_rows(key, rows) or held is not None
 
 
@@ -177,12 +186,14 @@ class Block:
     def _fetch(self, depth: int) -> Rows:
         key = self._lens.views[depth - 1].name if depth else SOURCE, self.place.key
         if (rows := self._store.rows(key)) is not None:
-            return rows
+            return widened(rows)
         if not depth:
             return self._read_again(key)
         before = self.at_depth(depth - 1)
         rows = self._lens.views[depth - 1].change(before, self._places[depth - 1])
-        if rows is not before:
+        # A widened copy of every row would undo the saving, so such a view is made for each pass.
+        compact = 0 in self._seen and self._seen[0].compact is not None
+        if rows is not before and not (compact and len(rows.values) == self._places[0].n_rows):
             self._store.keep_rows(key, rows)
         return rows
 
@@ -190,7 +201,7 @@ class Block:
         piece, batch = self._reader.piece, self._reader.batch(self.place.batch)
         held = piece if isinstance(piece, Ready) else None
         if batch and held and self._store.checked.get(key) is held.rows:
-            return Rows(batch.values, batch.weights, batch.kept)
+            return Rows(batch.values, batch.weights, batch.kept, compact=batch.compact)
         if batch is None or checksum(batch) != self.place.checksum:
             raise InputError(_changed(self._places[0], isinstance(piece, HeldPiece)))
         rows, _ = self._lens.inspect(batch)

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
@@ -19,7 +20,7 @@ from distributed import Client, Future
 
 from dkmeans.engine import tasks
 from dkmeans.engine.blocks import Loaded, Place
-from dkmeans.engine.graphs import SMALL_MESSAGE, Graph, Submitter, large_graphs_allowed
+from dkmeans.engine.graphs import SMALL_MESSAGE, Graph, Submitter, large_graphs_allowed, pickled
 from dkmeans.engine.placement import SLACK, Placement, reading_order
 from dkmeans.engine.runner import Pass, T, is_delayed
 from dkmeans.engine.runtime import Runtime
@@ -34,6 +35,8 @@ from dkmeans.version import __version__
 FAN_IN = 8
 STEPS_IN_MEMORY = 10
 """Dask loads all of a task's inputs at once, so they get this part of a worker's memory at most."""
+MOST_DIRECT = 16
+"""Workers up to which a pass may be a plain call. Each is sent the shares of all."""
 EVEN_OUT_AT = 3
 """The pass before which blocks move to workers that have too few. A prediction is over by then."""
 
@@ -122,6 +125,8 @@ class ClusterRunner:
     def run(self, task: Pass[T], blocks: Blocks, stage: Stage | None) -> T:
         self._passes += 1
         self._place(blocks, even_out=self._passes == EVEN_OUT_AT)
+        if not stage and (partials := self._run_directly(task, blocks)):
+            return reduce(task.merge, partials)
         merge = cloudpickle.dumps(task.merge)
 
         def build(graph: Graph) -> None:
@@ -140,6 +145,29 @@ class ClusterRunner:
             graph.wanted = [total for _, total in partials]
 
         return tasks.combine(merge, *self._submitter.compute(task.name, build, stage))
+
+    def _run_directly(self, task: Pass[T], blocks: Blocks) -> list[T] | None:
+        """On a cluster of the job's own, a small pass is a call to each worker rather than a task.
+
+        That spares it Dask's batched channels. If anything goes wrong, tasks sort it out.
+        """
+        if not self._exclusive or self._held or self._watch.stalled:
+            return None
+        shares = {
+            w: (self._workers[w], own[0].packed) for w, own in self._shares_of(blocks).items()
+        }
+        if len(shares) > MOST_DIRECT or any(isinstance(s, Future) for _, s in shares.values()):
+            return None
+        message, large = pickled(task, len(shares))
+        if large:
+            return None
+        call = partial(self._client.run, tasks.run_directly, self._job, message, shares)
+        with suppress(OSError, Stranded):
+            partials = [one for answer in self._watch.call(call).values() for one in answer]
+            if len(partials) == len(shares):
+                return partials
+        self._watch.workers(fresh=True)
+        return None
 
     def _place(self, blocks: Blocks, even_out: bool = False) -> None:
         """Follow the workers that come and go."""

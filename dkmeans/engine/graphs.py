@@ -49,6 +49,18 @@ def large_graphs_allowed() -> Iterator[None]:
         yield
 
 
+def pickled(value: Any, copies: int) -> tuple[bytes, list[np.ndarray]]:
+    """A pickle, and the bytes of those arrays that are too large to go in each of its copies."""
+    least, large = max(SMALL_MESSAGE, INLINE_BYTES // copies), []
+
+    def is_inline(buffer: pickle.PickleBuffer) -> bool:
+        if not (small := buffer.raw().nbytes < least):
+            large.append(np.frombuffer(buffer.raw(), np.uint8))
+        return small
+
+    return cloudpickle.dumps(value, 5, buffer_callback=is_inline), large
+
+
 class Submitter:
     def __init__(
         self, client: Client, watch: Watch, token: str, on_failure: Callable[[], None]
@@ -67,15 +79,7 @@ class Submitter:
         Each of those is sent once, and workers get it from one another. It stays with them if the
         next value has it too, as a pass has the centers of the pass before.
         """
-        least = max(SMALL_MESSAGE, INLINE_BYTES // len(workers))
-        large: list[np.ndarray] = []
-
-        def is_inline(buffer: pickle.PickleBuffer) -> bool:
-            if not (small := buffer.raw().nbytes < least):
-                large.append(np.frombuffer(buffer.raw(), np.uint8))
-            return small
-
-        header = cloudpickle.dumps(value, 5, buffer_callback=is_inline)
+        header, large = pickled(value, len(workers))
         digests = [xxh3_128_hexdigest(array.data) for array in large]
         self._arrays = {digest: self._arrays[digest] for digest in self._arrays.keys() & digests}
         for digest, array in zip(digests, large, strict=True):

@@ -17,6 +17,9 @@ Key = tuple[str, Hashable]
 """What is stored, and for which block."""
 SOURCE = "source"
 """The name of rows that no view has changed."""
+WIDE_BYTES = 64 * 2**20
+"""Of compact rows, this much is kept widened: little beside the libraries, and small jobs are
+spared widening on every pass."""
 
 
 class Store:
@@ -26,7 +29,7 @@ class Store:
         self.closed = False
         self.checked: WeakValueDictionary[Key, Any] = WeakValueDictionary()
         """The very batches, held by Dask, that were found to have the right checksums."""
-        self._ceilings = ceilings
+        self._ceilings, self._wide_bytes = ceilings, 0
         self._rows: dict[Key, Any] = {}
         self._states: dict[Key, Any] = {}
         self._admitted: set[Key] = set()
@@ -45,6 +48,11 @@ class Store:
         for key in [key for key in list(self._rows) if key[1] in found]:
             self._rows.pop(key, None)
         return {(SOURCE, block): rows for block, rows in found.items() if rows is not None}
+
+    def spares(self, nbytes: int) -> bool:
+        """Whether that many more bytes of widened rows may be kept."""
+        self._wide_bytes += nbytes
+        return self._wide_bytes <= WIDE_BYTES
 
     def keep_rows(self, key: Key, value: Any) -> bool:
         if self._has_room(0):

@@ -4,6 +4,7 @@ The scheduler imports this module to read a graph, so it imports nothing heavy i
 arguments travel as bytes that only workers open.
 """
 
+import asyncio
 import pickle
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -61,6 +62,14 @@ def run(job: Job, threads: int, share: Any, total: Any, n_parts: int, *rest: Any
     task = unpack(*rest[:n_parts])
     result = _run_share(_store(job, _worker()), task, threads, share, iter(rest[n_parts:]))
     return result if total is None else task.merge(total, result)
+
+
+async def run_directly(job: Job, task: bytes, shares: dict[str, Any], dask_worker: Any) -> Any:
+    """The same for `Client.run`, off the event loop. The result is a list of one, or of none."""
+    if dask_worker.address not in shares:
+        return []
+    store, (threads, share) = _store(job, dask_worker), shares[dask_worker.address]
+    return [await asyncio.to_thread(_run_share, store, unpack(task), threads, share, iter(()))]
 
 
 def _run_share(store: Store, task: Any, threads: int, share: Any, held: Iterator[Any]) -> Any:

@@ -83,7 +83,7 @@ def compare(
     if parsed.start is not None:
         raise InputError("Starting centers suit one k only. Give a sweep a seeding method as init.")
     with forward_notices(arguments.get("verbose", 0)):
-        runtime = current_runtime()
+        runtime = current_runtime(rows.source)
         result = sweep(rows.source, ks, parsed.settings, runtime, function=parsed.function)
     models, summary = {k: KMeans._of(model) for k, model in result.models.items()}, result.summary
     for outcome in summary.results:

@@ -173,7 +173,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     @in_python()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the clusters. A weight of 3 counts as the row three times."""
-        rows, runtime = as_input(X, sample_weight), current_runtime()
+        rows = as_input(X, sample_weight)
+        with forward_notices():
+            runtime = current_runtime(rows.source)
         parameters = self.get_params(deep=False)
         if isinstance(self.init, KMeans):
             parameters["init"] = self.init._fitted()
@@ -209,7 +211,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             return self.fit(X, y, sample_weight)
         rows = as_input(X, sample_weight, self._model)
         with forward_notices():
-            self._adopt(update(self._model, rows.source, current_runtime()))
+            self._adopt(update(self._model, rows.source, current_runtime(rows.source)))
         self.__dict__.pop("summary_", None)
         self.labels_ = self._label(rows)
         return self
@@ -242,7 +244,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """The negated inertia of X, so that higher is better."""
         model = self._fitted()
         rows = as_input(X, sample_weight, model)
-        runtime = current_runtime() if rows.lazily else Runtime()
+        runtime = current_runtime(rows.source) if rows.lazily else Runtime()
         return -predict(model, rows.source, runtime).inertia
 
     @in_python()
@@ -265,7 +267,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         rows, place = as_input(X, model=model), Location.of(folder, storage_options)
         inputs = [file.url for file in rows.table.files] if rows.table else []
         with forward_notices():
-            save_labels(model, rows.source, current_runtime(), place, format, overwrite, inputs)
+            save_labels(
+                model, rows.source, current_runtime(rows.source), place, format, overwrite, inputs
+            )
 
     def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
         """Write the fit's report, one HTML file."""

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+_SMALL_DICTIONARY = 2**18
+"""Bytes that are little beside the 4 MB of a chunk."""
+
 
 def from_numpy(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
     """Wrap a one-dimensional array of numbers, with a null wherever `valid` is false."""
@@ -45,6 +48,19 @@ def contiguous(column: pa.ChunkedArray) -> pa.Array:
     if column.num_chunks == 1:
         return column.chunk(0)
     return pa.concat_arrays(column.chunks) if column.num_chunks else pa.nulls(0, column.type)
+
+
+def trimmed(array: pa.Array) -> pa.Array:
+    """Without the unused part of a large dictionary, of which each chunk would hold a copy."""
+    if not pa.types.is_dictionary(array.type) or array.dictionary.nbytes < _SMALL_DICTIONARY:
+        return array
+    import pyarrow.compute as pc
+
+    used = pc.unique(array.indices).drop_null().sort()
+    codes = pc.index_in(array.indices, used).cast(array.type.index_type)
+    return pa.DictionaryArray.from_arrays(
+        codes, array.dictionary.take(used), ordered=array.type.ordered
+    )
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 
 from dkmeans.errors import InputError
 from dkmeans.io.memory import array_batch, as_weights, float_type, joined, piece_rows
+from dkmeans.rows.compact import widened
 from dkmeans.source import Batch
 
 UNORDERED = (
@@ -55,7 +56,7 @@ def map_array(array: da.Array, function: Callable[[Any], np.ndarray], width: int
 
 
 def _apply(width: int, function: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:
-    return function(_chunk_batch(width, None, chunk).values)
+    return function(widened(_chunk_batch(width, None, chunk)).values)
 
 
 def _chunk_batch(width: int, dtype: np.dtype | None, chunk: Any) -> Batch:
@@ -66,7 +67,9 @@ def _chunk_batch(width: int, dtype: np.dtype | None, chunk: Any) -> Batch:
             "Correct the chunks= of the step that made it."
         )
     batch = array_batch(chunk)
-    return batch if dtype in (None, batch.values.dtype) else Batch(batch.values.astype(dtype))
+    if dtype is None or batch.values.dtype in (dtype, float_type(dtype)):
+        return batch
+    return Batch(batch.values.astype(float_type(dtype)))
 
 
 def array_pieces(array: da.Array, weights: Any) -> list[Any]:
@@ -75,7 +78,7 @@ def array_pieces(array: da.Array, weights: Any) -> list[Any]:
     chunks = list(array.to_delayed(optimize_graph=not dask.is_dask_collection(weights)).ravel())
     shares = weight_chunks(weights, chunks, array.chunks[0])
     row_bytes = array.shape[1] * array.itemsize
-    convert = partial(_chunk_batch, array.shape[1], float_type(array.dtype))
+    convert = partial(_chunk_batch, array.shape[1], array.dtype)
     pieces = as_pieces(chunks, shares, convert, [n * row_bytes for n in array.chunks[0]])
     if len(pieces) >= CPU_COUNT or not array.shape[0] > 0:
         return pieces

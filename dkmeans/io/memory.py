@@ -1,7 +1,7 @@
 """Arrays that are already in memory, as a source."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from dkmeans.errors import InputError
-from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, HeldPiece, Source
+from dkmeans.rows.compact import widened
+from dkmeans.source import BATCH_BYTES, BATCH_ROWS, WIDE_TYPES, Batch, HeldPiece, Source
 
 _LEAST_PIECE_BYTES = 2**19
 
@@ -30,6 +31,9 @@ def dense(values: Any) -> np.ndarray:
 
 
 def array_batch(values: Any) -> Batch:
+    """Values of a compact type stay so."""
+    if isinstance(values, np.ndarray) and values.dtype in WIDE_TYPES and not np.ma.isMA(values):
+        return Batch(np.ascontiguousarray(values))
     return Batch(dense(values))
 
 
@@ -81,6 +85,9 @@ class MemoryPiece(HeldPiece):
         batch = self.convert(self.rows)
         return batch if self.weights is None else replace(batch, weights=self.weights)
 
+    def read(self) -> Iterator[Batch]:
+        return map(widened, super().read())
+
 
 def piece_rows(n_rows: int, row_bytes: int) -> int:
     """Pieces of at most a batch, and enough of them to keep every core busy."""
@@ -120,4 +127,5 @@ def positions(width: int) -> tuple[str, ...]:
 def array_source(values: Any, weights: np.ndarray | None = None) -> Source:
     dtype, width = float_type(values.dtype), values.shape[1]
     pieces = pieces_of(values, weights, width * dtype.itemsize)
-    return Source(positions(width), False, dtype, pieces, weighted=weights is not None)
+    compact = values.dtype if values.dtype in WIDE_TYPES else None
+    return Source(positions(width), False, dtype, pieces, weights is not None, compact=compact)

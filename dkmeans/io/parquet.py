@@ -17,7 +17,7 @@ from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, Names, check_width, unique_names
 from dkmeans.io.delta import DeltaColumns, DeltaFile
 from dkmeans.io.listing import FileListing
-from dkmeans.io.parquet_pages import opened, read_columns, stream_columns
+from dkmeans.io.parquet_pages import longest_coded_texts, opened, read_columns, stream_columns
 from dkmeans.io.parquet_times import Unit, exact_units, int96_places
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
@@ -219,7 +219,9 @@ class ParquetPart:
             found = ((column.name, names.find(column.name)) for column in (*numeric, *kept))
             # Only a Delta table gets here without a column: one that was added later.
             places = {name: place for name, place in found if place is not None} or {"": 0}
-            size = self._rows_a_chunk(parquet, request)
+            texts = [places[column.name] for column in kept if column.name in places]
+            longest = texts and longest_coded_texts(self.file, parquet, self.groups, texts)
+            size = min(self._rows_a_chunk(parquet, request), 1 + 4 * _CHUNK_BYTES // (longest or 1))
             done = seen = 0
             wanted = list(places.values())
             if kept:

@@ -6,6 +6,8 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,11 +19,13 @@ _COLUMN_BYTES = 3 * 2**20
 """What PyArrow holds for each column that it streams: a page and a dictionary, packed and not."""
 
 _MOST_HELD_BYTES = 128 * 2**20
+_PROBE_ROWS = 64
+"""Reading any row loads the whole dictionary."""
 _SLAB_COLUMNS, _MOST_SLABS = 16, 64
 
 
 @contextmanager
-def opened(file: File, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
+def opened(file: File, int96_unit: str = "us", **options: Any) -> Iterator[pq.ParquetFile]:
     # With a buffer, pages are read as they are needed; without, a column's whole row group is.
     buffer = 2**16 if file.fs.local else 2**20
     with file.open() as stream:
@@ -32,6 +36,7 @@ def opened(file: File, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
                 pre_buffer=False,
                 page_checksum_verification=True,
                 coerce_int96_timestamp_unit=int96_unit,
+                **options,
             )
         except UnicodeDecodeError:
             raise EOFError("its metadata is not valid text") from None
@@ -39,6 +44,39 @@ def opened(file: File, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
             if re.search("(?i)(en|de)crypt", str(error)) and not error.errno:
                 raise InputError(f"{file.name} is encrypted. Save a decrypted copy.") from None
             raise
+
+
+def longest_coded_texts(
+    file: File, parquet: pq.ParquetFile, groups: Sequence[int], places: Sequence[int]
+) -> int:
+    """The most bytes that a row can get from the dictionaries of the columns at `places`.
+
+    The footer's sizes count each distinct text once, however many rows it is decoded for.
+    """
+    fields, first = [parquet.schema_arrow.field(place) for place in places], groups[0]
+    flat = {field.name for field in fields if not pa.types.is_nested(field.type)}
+    flat -= {field.name for field in fields if pa.types.is_dictionary(field.type)}
+    leaves = map(parquet.metadata.row_group(first).column, range(parquet.metadata.num_columns))
+    names = [
+        leaf.path_in_schema
+        for leaf in leaves
+        if leaf.physical_type == "BYTE_ARRAY"
+        and leaf.path_in_schema in flat
+        and leaf.has_dictionary_page
+    ]
+    if not names:
+        return 0
+    import pyarrow.compute as pc
+
+    most = 0
+    with opened(file, metadata=parquet.metadata, read_dictionary=names) as coded:
+        for group in groups:
+            for batch in islice(
+                coded.iter_batches(_PROBE_ROWS, [group], names, use_threads=False), 1
+            ):
+                texts = [c.dictionary for c in batch.columns if pa.types.is_dictionary(c.type)]
+                most = max(most, sum(pc.max(pc.binary_length(t)).as_py() or 0 for t in texts))
+    return most
 
 
 def stream_columns(

@@ -16,7 +16,8 @@ from dkmeans.io.categories import coded
 from dkmeans.io.columns import Choice, Column
 from dkmeans.io.joined import joined_batches
 from dkmeans.io.storage import File
-from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch
+from dkmeans.rows.compact import widened
+from dkmeans.source import BATCH_BYTES, BATCH_ROWS, WIDE_TYPES, Batch
 
 _LEAST_PIECE_BYTES = 2**20
 _PIECES_WANTED = 8
@@ -82,6 +83,13 @@ class ColumnRequest:
         return np.dtype(np.float32 if narrow else np.float64)
 
     @property
+    def compact(self) -> np.dtype | None:
+        """The one type of all the features, if they can be stored in it."""
+        dtypes = {column.dtype for column in self.features}
+        plain = not any(column.categorical or column.nonzeros for column in self.features)
+        return dtypes.pop() if plain and len(dtypes) == 1 and dtypes <= WIDE_TYPES.keys() else None
+
+    @property
     def row_bytes(self) -> int:
         if self.nonzeros:
             return 8 + self.nonzeros * (4 + self.dtype.itemsize)
@@ -130,7 +138,9 @@ class ColumnRequest:
         return Chunk(
             [as_numbers(column) for column in self.features],
             as_numbers(self.weight) if self.weight else None,
-            pa.Table.from_arrays([as_kept(c) for c in self.kept], names) if names else None,
+            pa.Table.from_arrays([arrow.trimmed(as_kept(c)) for c in self.kept], names)
+            if names
+            else None,
         )
 
 
@@ -256,7 +266,7 @@ class _BatchBuilder:
     def __init__(self, request: ColumnRequest, capacity: int) -> None:
         self.rows = 0
         self._request = request
-        self._values = np.empty((capacity, request.width), request.dtype)
+        self._values = np.empty((capacity, request.width), request.compact or request.dtype)
         self._weights = np.empty(capacity) if request.weight else None
         self._kept: list[pa.Table] = []
         self._kept_bytes = 0
@@ -271,6 +281,10 @@ class _BatchBuilder:
         count = min(len(chunk) - start, len(self._values) - self.rows)
         source, target = slice(start, start + count), slice(self.rows, self.rows + count)
         features = [feature[source] for feature in chunk.features]
+        if self._values.dtype in WIDE_TYPES and not self._stay_compact(features):
+            wide = np.empty(self._values.shape, self._request.dtype)
+            wide[: self.rows] = self._values[: self.rows]
+            self._values, self._staging = wide, self._staging[:, :0]
         if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
             self._values[target] = self._stacked(features).T
         else:
@@ -282,6 +296,14 @@ class _BatchBuilder:
             self._kept_bytes += chunk.kept.get_total_buffer_size() * count // len(chunk)
         self.rows += count
         return count
+
+    def _stay_compact(self, features: Sequence[np.ndarray]) -> bool:
+        """Not with a missing value, for which integers have no NaN."""
+        return all(feature.dtype == self._values.dtype for feature in features) and not any(
+            (feature == np.float64(number)).any()
+            for number in self._request.missing_numbers
+            for feature in features
+        )
 
     def _stacked(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """With many columns, one transposing copy beats a strided one for each."""
@@ -298,10 +320,10 @@ class _BatchBuilder:
         for array in (self._values, self._weights):
             if array is not None:
                 array.resize((self.rows, *array.shape[1:]), refcheck=False)
-                for number in self._request.missing_numbers:
+                for number in () if array.dtype in WIDE_TYPES else self._request.missing_numbers:
                     array[array == number] = np.nan
         kept = pa.concat_tables(self._kept) if self._kept else None
-        return Batch(self._values, self._weights, kept)
+        return widened(Batch(self._values, self._weights, kept))
 
 
 def _interleave(features: Sequence[np.ndarray], out: np.ndarray) -> None:

@@ -103,6 +103,7 @@ class Table:
             kept=tuple(column.name for column in choice.kept),
             notices=(*listing.notices, *reader.notices, *choice.notices),
             nonzeros=self._request.nonzeros,
+            compact=self._request.compact,
         )
 
     def __repr__(self) -> str:

@@ -95,6 +95,8 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
     n_rows = decoded // row_bytes
     changed = settings and (settings.scale != "none" or settings.metric == "cosine")
     rows_bytes = decoded * (2 if changed or (settings and settings.column_weights) else 1)
+    if source.compact:
+        rows_bytes = n_rows * width * source.compact.itemsize
     state_bytes = n_rows * bytes_per_row(k)  # Tiles of the rows take only what room is left.
 
     limit, processes, free = runtime.memory_limit or machine_memory(), 1, None

@@ -1,10 +1,11 @@
 """Exact sums for each cluster: of rows, of weights, and of what changed since the pass before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dkmeans.kernels.jit import frozen, weights_or_none
+from dkmeans.kernels.jit import aligned_zeros, frozen, weights_or_none
 from dkmeans.kernels.sums import FixedPoint
 from dkmeans.kernels.tally import no_tally, tally
 from dkmeans.rows import kind_of
@@ -40,15 +41,46 @@ class Weights(Reduction[np.ndarray]):
 class Totals:
     """In fixed point, so that taking a row out undoes putting it in."""
 
+    k: int
     sums: np.ndarray
     masses: np.ndarray
     gains: np.ndarray
     """A tally of the squared distance that the moves saved; for first labels, what they cost."""
     n_moved: int = 0
+    clusters: np.ndarray | None = None
+    """The clusters that `sums` and `masses` are for, if not all. The others did not change."""
 
     def __add__(self, other: "Totals") -> "Totals":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Totals(*(first + second for first, second in pairs))
+        either = self.clusters is None or other.clusters is None
+        total = self.widened(None if either else np.union1d(self._ids, other._ids))
+        at = other._places_in(total.clusters)
+        total.sums[at] += other.sums
+        total.masses[at] += other.masses
+        return replace(total, gains=self.gains + other.gains, n_moved=self.n_moved + other.n_moved)
+
+    @property
+    def _ids(self) -> np.ndarray:
+        return np.arange(self.k) if self.clusters is None else self.clusters
+
+    def _places_in(self, clusters: np.ndarray | None) -> Any:
+        if len(self.sums) == (self.k if clusters is None else len(clusters)):
+            return slice(None)
+        return self._ids if clusters is None else np.searchsorted(clusters, self._ids)
+
+    def widened(self, clusters: np.ndarray | None) -> "Totals":
+        """A copy with room for more clusters, or for all."""
+        count, at = self.k if clusters is None else len(clusters), self._places_in(clusters)
+        sums = aligned_zeros((count, *self.sums.shape[1:]), np.int64)
+        masses = aligned_zeros((count, *self.masses.shape[1:]), np.int64)
+        sums[at], masses[at] = self.sums, self.masses
+        return replace(self, sums=sums, masses=masses, clusters=clusters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the clusters that changed leave a worker."""
+        changed = self.sums.any(axis=(1, 2)) | self.masses.any(axis=(1, 2))
+        at: Any = slice(None) if changed.all() else changed
+        clusters = self._ids[at]
+        return Totals, (self.k, self.sums[at], self.masses[at], self.gains, self.n_moved, clusters)
 
 
 @dataclass(frozen=True)
@@ -64,7 +96,7 @@ class MovedSums(Reduction[Totals]):
         centers, find_moves = block.assignment.centers, block.assignment.moves
         assert centers and find_moves  # noqa: PT018
         k, moves = len(centers), find_moves()
-        total = total or Totals(self.sum.zeros(k), self.mass.zeros(k), no_tally())
+        total = total or Totals(k, self.sum.zeros(k), self.mass.zeros(k), no_tally())
         gains = np.empty(len(moves.rows))
         n_moved = kind_of(block.values).move_rows(
             total.sums,
@@ -82,3 +114,6 @@ class MovedSums(Reduction[Totals]):
         total.n_moved += n_moved
         total.gains += tally(gains[:n_moved])
         return total
+
+    def finish(self, total: Totals) -> Totals:
+        return total if total.clusters is None else total.widened(None)

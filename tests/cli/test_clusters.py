@@ -48,6 +48,14 @@ def test_a_metric_that_the_workers_lack_is_named(cluster, rows):
     assert "cannot be imported on the worker" in dkmeans("fit", rows, "-k", 3, *flags).refusal()
 
 
+def test_threads_that_the_cores_or_the_memory_cannot_serve_earn_a_warning(rows):
+    command = "fit", rows, "-k", 3, "--log-format", "json", "--threads"
+    assert "--threads" not in dkmeans(*command, 1).err
+    warning = dkmeans(*command, 1000, "--memory-limit", "2GB").err
+    assert "--threads is 1000, but this machine has" in warning
+    assert "Using 5." in warning
+
+
 def test_a_scheduler_that_is_not_there_is_named_after_a_bounded_wait(rows):
     command = ("fit", rows, "-k", 3, "-o", "out", "--wait", 0.5, "--scheduler")
     with closed_port() as port:

@@ -29,20 +29,21 @@ def test_workers_threads_and_files_change_no_bit(reference, tmp_path, where, cut
 
 def test_a_worker_killed_in_each_stage_changes_no_bit(reference):
     struck = []
-    with Job(*reference.command, "--workers", 3, "-o", "out") as job:
+    with Job(*reference.command, "--workers", 3, "-o", "out", in_step=True) as job:
         for event in job:
             if event.get("stage") not in (None, *struck):
                 with job.held():
-                    wait_until(job.local_workers)
-                    job.local_workers()[0].kill()
-                struck.append(event["stage"])
+                    # There may be none: the client is still, and only it can replace them.
+                    for worker in job.local_workers()[:1]:
+                        worker.kill()
+                        struck.append(event["stage"])
         assert job.finish() == 0, job.messages()
     assert {"read", "seed", "iterate"} < set(struck)
     assert result_bits("out") == reference.bits
 
 
 def test_the_loss_of_every_local_worker_and_their_parent_changes_no_bit(reference):
-    with Job(*reference.command, "--workers", 2, "-o", "out") as job:
+    with Job(*reference.command, "--workers", 2, "-o", "out", in_step=True) as job:
         job.reach("iterate", 2)
         with job.held():
             workers = job.local_workers()
@@ -55,7 +56,9 @@ def test_the_loss_of_every_local_worker_and_their_parent_changes_no_bit(referenc
 def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(reference):
     with (
         tempfile.TemporaryDirectory() as temporary,
-        Job(*reference.command, "--workers", 2, env=os.environ | {"TMPDIR": temporary}) as job,
+        Job(
+            *reference.command, "--workers", 2, in_step=True, env=os.environ | {"TMPDIR": temporary}
+        ) as job,
     ):
         job.reach("seed")
         with job.held():
@@ -68,7 +71,7 @@ def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(refe
 
 
 def test_a_few_random_faults_lose_and_change_nothing(tmp_path):
-    assert soak.soak(tmp_path, faults=5, n_rows=120_000).total() >= 5
+    assert len(soak.soak(tmp_path, faults=9, n_rows=60_000, per_job=8)) >= 9
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")

@@ -2,6 +2,8 @@ from contextlib import contextmanager
 
 from distributed import Client, LocalCluster
 
+from dkmeans.events import Progress, listening
+
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
@@ -11,3 +13,13 @@ def threaded_cluster(count, threads=1, **options):
     options |= {"processes": False, "protocol": "tcp", "threads_per_worker": threads, **LOOPBACK}
     with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
         yield client
+
+
+def on_stage(stage, action):
+    pending = [action]
+
+    def listen(event):
+        if isinstance(event, Progress) and event.stage == stage and event.done and pending:
+            pending.pop()()
+
+    return listening(listen)

@@ -18,11 +18,10 @@ from dkmeans.engine import graphs
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import open_jobs
 from dkmeans.engine.watch import Watch
-from dkmeans.events import Progress, listening
 from dkmeans.io.memory import array_source
 from dkmeans.jobs.fit import fit
 from dkmeans.settings import FitSettings
-from tests.engine.support import threaded_cluster
+from tests.engine.support import on_stage, threaded_cluster
 from tests.oracles import bits, blobs, chunked, in_blocks
 
 
@@ -38,16 +37,6 @@ def leftovers(client):
     ):
         time.sleep(0.05)
     return tasks + sum(map(len, client.run(open_jobs).values()))
-
-
-def on_stage(stage, action):
-    pending = [action]
-
-    def listen(event):
-        if isinstance(event, Progress) and event.stage == stage and event.done and pending:
-            pending.pop()()
-
-    return listening(listen)
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,22 @@ def test_without_scratch_room_the_source_is_read_again_and_that_is_said(monkeypa
     assert result.summary.n_iter < piece.readings < result.summary.n_iter + 30
 
 
+@pytest.mark.usefixtures("no_memory")
+@pytest.mark.parametrize("part", ["values", "weights"])
+def test_a_block_that_is_read_again_must_be_the_same_to_the_bit(monkeypatch, part):
+    class Drifting(Stream):
+        def read(self):
+            for batch in super().read():
+                batch = Batch(batch.values.copy(), np.ones(1000))
+                array = getattr(batch, part)
+                array[-1] = np.nextafter(array[-1], 9) if self.readings > 2 else array[-1]
+                yield batch
+
+    monkeypatch.setattr(scratch, "usable_space", lambda folder: 0)
+    with pytest.raises(InputError, match=r"input changed.*1,000 rows from row 0 on"):
+        fitted(Drifting())
+
+
 def test_a_passing_read_error_is_retried_and_a_lasting_one_reported(monkeypatch):
     monkeypatch.setattr(blocks, "RETRY_DELAYS", (0, 0))
     fault = OSError(errno.EIO, "the line dropped")

@@ -8,6 +8,7 @@ import gzip
 import io
 import json
 import os
+import pkgutil
 import random
 import subprocess
 import sys
@@ -17,6 +18,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+
+import dkmeans.kernels
 
 OUT = Path("out/fuzz")
 MOST_MB, MOST_SECONDS_AN_INPUT = 2000, 30
@@ -144,16 +147,15 @@ def mutate_json(data, most, seed):
 def fuzz(name, seconds, folder):
     import atheris
 
-    with atheris.instrument_imports(include=["dkmeans"], exclude=["dkmeans.kernels"]):
-        for module in ("io.table", "io.text.reader", "io.libsvm", "io.json_lines", "io.arff"):
-            __import__(f"dkmeans.{module}")
-        __import__("dkmeans.io.arrays" if name != "models" else "dkmeans.model_file")
+    for kernel in pkgutil.iter_modules(dkmeans.kernels.__path__):
+        __import__(f"dkmeans.kernels.{kernel.name}")  # Numba cannot compile instrumented code.
+    with atheris.instrument_imports(include=["dkmeans"]):
+        for module in ("table", "text.reader", "libsvm", "json_lines", "arff", "arrays"):
+            __import__(f"dkmeans.io.{module}")
+        __import__("dkmeans.model_file")
     from dkmeans.errors import InputError
 
-    (corpus := OUT / "corpus" / name).mkdir(parents=True, exist_ok=True)
-    target, seeds = TARGETS[name]
-    for number, seed in enumerate(seeds()):
-        (corpus / f"seed-{number}").write_bytes(seed)
+    target, corpus = TARGETS[name][0], OUT / "corpus" / name
     spelled = ("".join(f"\\x{byte:02x}" for byte in token.encode()) for token in TOKENS)
     (folder / "tokens").write_text("".join(f'"{token}"\n' for token in spelled))
     warnings.simplefilter("error")
@@ -191,6 +193,9 @@ def main():
     for name in options.targets:
         for earlier in OUT.glob(f"{name}-*"):
             earlier.unlink()
+        (corpus := OUT / "corpus" / name).mkdir(parents=True, exist_ok=True)
+        for number, seed in enumerate(TARGETS[name][1]()):
+            (corpus / f"seed-{number}").write_bytes(seed)
         with tempfile.TemporaryDirectory() as folder:  # libFuzzer ends the process that it runs in.
             arguments = [name, f"--seconds={options.seconds}", f"--inside={folder}"]
             command = [sys.executable, "-m", "tests.fuzz", *arguments]

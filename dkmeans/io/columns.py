@@ -155,7 +155,7 @@ def choose(
         raise InputError(
             f"{where} has no numeric column to cluster. Set aside: {_with_reasons(aside)}. "
             "Name the columns with --columns or --categorical, or see how it is read with "
-            "dkmeans inspect."
+            "dkmeans inspect." + "".join([f" {c.remark}" for c in columns if c.remark][:1])
         )
     check_width(sum(column.width or 1 for column in features if not column.nonzeros), where)
     if by_default:

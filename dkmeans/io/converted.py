@@ -1,4 +1,4 @@
-"""Files that are turned into CSV as they are opened, and then read as any CSV is."""
+"""Files that are turned into CSV or JSON Lines as they are opened, and then read as those are."""
 
 import mmap
 import tempfile
@@ -14,14 +14,14 @@ import pyarrow as pa
 from dkmeans.io.storage import File
 
 Convert = Callable[..., Any]
-"""Takes a file, a stream for its CSV, and the arguments. What it returns is passed on."""
+"""Takes a file, a stream for its text, and the arguments. What it returns is passed on."""
 
 _converting = threading.Lock()
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConvertedFile(File):
-    """Each process that reads it makes the CSV for itself, in a nameless temporary file."""
+    """Each process that reads it makes the text for itself, in a nameless temporary file."""
 
     original: File
     convert: Convert
@@ -32,17 +32,17 @@ class ConvertedFile(File):
 
     @contextmanager
     def open(self) -> Iterator[pa.NativeFile]:
-        yield pa.BufferReader(_csv(self.original, self.convert, self.arguments)[0])
+        yield pa.BufferReader(_text(self.original, self.convert, self.arguments)[0])
 
 
 def converted(file: File, convert: Convert, *arguments: Any) -> tuple[File, Any]:
-    """The file as CSV, and what `convert` returned."""
-    data, result = _csv(file, convert, arguments)
+    """The converted file, and what `convert` returned."""
+    data, result = _text(file, convert, arguments)
     own: dict[str, Any] = {**vars(file), "size": len(data)}
     return ConvertedFile(**own, original=file, convert=convert, arguments=arguments), result
 
 
-def _csv(file: File, convert: Convert, arguments: tuple[Any, ...]) -> tuple[pa.Buffer, Any]:
+def _text(file: File, convert: Convert, arguments: tuple[Any, ...]) -> tuple[pa.Buffer, Any]:
     with _converting:
         return _cached(file, convert, arguments)
 

@@ -38,6 +38,7 @@ _LIBSVM = (
     rb"(?!([0-9]?[0-9]:[0-5][0-9](\.[0-9]+)?[ \t]*+)++\r?(\n|\Z))"
     rb"([0-9]++:[-+0-9.eE]++[ \t]*+)++([#\r\n]|[0-9]*+:?\Z)"
 )
+_JSON = rb'(\s*+(//|#|```).*+)*+\s*+(\{ *+|\[\s*+\{\s*+)"[^"\n]*+"\s*+:'
 TEXT = Format("text", "text.reader:TextReader", r"\.(csv|tsv|txt|dat|data)(\.\w+)?")
 FORMATS = (
     # A header may well begin with PARENT or PAR1, but no control character follows there.
@@ -50,7 +51,7 @@ FORMATS = (
     Format("ORC", "orc:OrcReader", r"\.orc", rb"ORC.{0,60}[\0-\x08\x10-\x19]"),
     Format("a workbook", "workbook:WorkbookReader", magic=_WORKBOOK),
     Format("ARFF", "arff:ArffReader", r"\.arff(\.\w+)?", text=rb"(?i)(\s*+%.*+)*+\s*+@relation\s"),
-    Format("JSON Lines", "json_lines:JsonLinesReader", text=rb'\s*+\{ *+"[^"\n]*+" *+:'),
+    Format("JSON", "json_lines:JsonLinesReader", text=_JSON),
     Format("LIBSVM", "libsvm:LibsvmReader", r"\.(lib)?svm(light)?(\.\w+)?", text=_LIBSVM),
     TEXT,
 )

@@ -4,7 +4,9 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import islice
+from typing import IO, Any
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
@@ -14,11 +16,14 @@ from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.batches import chunk_of, described
 from dkmeans.io.columns import Column, check_width
+from dkmeans.io.converted import converted
 from dkmeans.io.line_ranges import LinePart, LineRange, records_in, spread
 from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet_types import NotNumeric, is_list
 from dkmeans.io.pieces import Chunk, ColumnRequest
+from dkmeans.io.storage import File
 from dkmeans.io.text.numbers import Spelling
+from dkmeans.io.text.stream import open_text, unpacked_head
 from dkmeans.io.text.survey import survey
 from dkmeans.settings import ReadSettings
 
@@ -26,6 +31,7 @@ Keys = tuple[str, ...]
 
 _SAMPLED_RANGES, _SAMPLED_ROWS = 8, 1000
 _MOST_DEPTH = 16
+MAX_LIST_MB = 128  # Python's objects take about ten times the text.
 
 
 class JsonLinesReader:
@@ -37,7 +43,10 @@ class JsonLinesReader:
     def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
-        self._files, where = list(map(LineRange, listing.files)), listing.files[0].name
+        files, where = listing.files, listing.files[0].name
+        if _starts_a_list(files[0]):
+            files = [converted(file, _to_lines)[0] for file in files]
+        self._files = list(map(LineRange, files))
         objects: list[dict[Keys, Any]] = []
         size = 0
         for lines in spread(self._files, _SAMPLED_RANGES):
@@ -94,6 +103,26 @@ class JsonLinesPart(LinePart):
                     yield chunk_of(request, self.file, rows, arrays)
             except NotNumeric as bad:
                 self.lines.refuse(block, bad.row, bad.problem)
+
+
+def _starts_a_list(file: File) -> bool:
+    return unpacked_head(file, 4096)[1].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
+
+
+def _to_lines(file: File, out: IO[bytes]) -> None:
+    """One list of objects has to be held whole."""
+    with open_text(file, unpacked_head(file, 4096)[0]) as read:
+        data = b"".join(islice(iter(partial(read, 2**20), b""), MAX_LIST_MB + 1))
+    if len(data) > MAX_LIST_MB * 2**20:
+        raise InputError(
+            f"{file.name} is one JSON list, for which the limit is {MAX_LIST_MB} MB. "
+            "Save it as JSON Lines."
+        )
+    try:
+        for found in json.loads(data.decode("utf-8-sig", errors="replace")):
+            out.write(json.dumps(found).encode() + b"\n")
+    except (ValueError, RecursionError, TypeError) as error:
+        raise InputError(f"{file.name} is not a JSON list of objects: {error}.") from None
 
 
 def _objects(lines: LineRange, block: tuple[int, bytes], most: int) -> list[dict[Keys, Any]]:

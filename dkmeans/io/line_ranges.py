@@ -15,7 +15,7 @@ from dkmeans.io.text.sniff import naming_the_line, place_of
 from dkmeans.io.text.stream import Packing, open_text, unpacked_head
 
 BLOCK_BYTES = 2**21  # As for delimited text.
-_RECORD = re.compile(rb"^[ \t\r]*+[^#\s][^\n]*+", re.M)
+_RECORD = re.compile(rb"^[ \t\r]*+(?!//|```)[^#\s][^\n]*+", re.M)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dkmeans.io.text.numbers import is_number
-from dkmeans.io.text.records import SEPARATOR_NAMES, BadText, Grammar, TextBlock
+from dkmeans.io.text.records import FENCE, SEPARATOR_NAMES, BadText, Grammar, TextBlock
 from dkmeans.io.text.stream import Packing
 
 USUAL_COMMENTS = (b"#", b"//")
@@ -40,7 +40,7 @@ class Dialect:
         return not record.strip(self._filler)
 
     def is_row(self, record: bytes) -> bool:
-        if self.is_blank(record) or record in (self.header, *self.footer, b"```"):
+        if self.is_blank(record) or record in (self.header, *self.footer) or FENCE.match(record):
             return False
         if record.lstrip(b" ").startswith(self.doubtful_comments):
             return self._passes_for_a_row(record)

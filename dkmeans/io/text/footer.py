@@ -49,22 +49,27 @@ def _is_lone_text(line: bytes, dialect: Dialect) -> bool:
 def _is_totals(last: bytes, records: list[bytes], dialect: Dialect, whole: bool) -> bool:
     """Whether its label and its numbers say so. `records` are all the rows if `whole`."""
     cells = dialect.grammar.fields(last)
-    if len(cells) != dialect.width or not _LABEL.fullmatch(_label(cells)):
+    labeled = _LABEL.fullmatch(_label(cells))
+    # A margin called "All", or nothing, must be the exact sum of several columns.
+    margin = whole and cells[0].strip() in (b"", b"All") and len(dialect.numeric) > 1
+    if len(cells) != dialect.width or not (labeled or margin):
         return False
     rows = [row for row in map(dialect.grammar.fields, records) if len(row) == dialect.width]
     if whole and cells in rows:
         rows = rows[: -1 - rows[::-1].index(cells)]
     if len(rows) < 2 or any(_label(row) == _label(cells) for row in rows):
         return False
+    sums = 0
     for place in dialect.numeric[:_COLUMNS_CHECKED]:
         column = arrow.from_strings([dialect.packing.decode(row[place]) for row in (*rows, cells)])
         for decimal in ".,":
             values, strays = Spelling(decimal).parse(column)
             above, total = np.nan_to_num(values[:-1], posinf=0, neginf=0), values[-1]
-            fits = np.isclose(above.sum(), total, 0.01) if whole else abs(total) > abs(above).max()
-            if fits and total and not len(strays):
-                return True
-    return False
+            summed = np.isclose(above.sum(), total, 0.01 if labeled else 1e-9)
+            if (summed if whole else abs(total) > abs(above).max()) and total and not len(strays):
+                sums += 1
+                break
+    return sums >= (1 if labeled else len(dialect.numeric[:_COLUMNS_CHECKED]))
 
 
 def _label(cells: list[bytes]) -> bytes:

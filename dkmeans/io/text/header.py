@@ -1,19 +1,13 @@
 """Which of the first lines is the header, and where the rows begin."""
 
-import math
 import re
 from dataclasses import dataclass, field
-from itertools import pairwise
 
+from dkmeans.io.text import numbered
 from dkmeans.io.text.lines import NUMBER, PROSE, WORD, Head, Line, Split
 from dkmeans.io.text.records import SPACES, BadText, Grammar
 
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[^A-Za-z]*|[°µ]?[A-Za-z]{0,3}([/^°%²³].{0,4})?", re.I)
-_LABEL = re.compile(r"-?[0-9]{1,9}([.,][0-9]+)?([eE][-+][0-9]{2})?")
-
-# Bits of evidence that a line of numbers is a header: enough to take it, to stop and ask, and to
-# warn. At 10, about one table in a thousand without a header has such a first row by chance.
-_CERTAIN, _DOUBTFUL, _NOTABLE = 10, 8, 5.5
 
 
 @dataclass
@@ -85,10 +79,12 @@ def _could_head(line: Line, split: Split) -> bool:
     used = max((row.filled for row in split.rows), default=split.width)
     if _is_one_short(line, split):
         labels = [row.cells[0] for row in split.rows]
-        numbered = labels == [str(number + 1) for number in range(len(labels))]
+        printed = line.record.startswith(b"  ") and labels[:2] in (["0", "1"], ["1", "2"])
+        counted = labels == [str(number + 1) for number in range(len(labels))]
         quoted = all(row.record.startswith(b'"') for row in split.rows)
-        row_names = 0 not in split.numeric or numbered or quoted
+        row_names = 0 not in split.numeric or counted or quoted or printed
         prose = split.sep == SPACES and b'"' not in line.record and 0 in split.numeric
+        prose = prose and not printed  # By pandas or R.
         return words > 0 and row_names and not prose and (split.width > 2 or b'"' in line.record)
     fits = len(line.cells) >= used and line.filled <= split.width
     padded_title = split.width > 2 and line.is_lone and len(split.numeric) > 1
@@ -138,85 +134,27 @@ def _has_names(line: Line, split: Split) -> bool:
     numbers, words = _tally(line, split)
     if words > numbers or not numbers:
         return True
-    labels = _labels(line)
-    rising = len(labels) >= 2 and all(a < b for a, b in pairwise(labels))
-    return (rising and (len(labels) > 4 or _steady(labels))) or _are_years(labels)
+    labels = numbered.labels_of(line)
+    rising = numbered.in_order(labels) and labels[0] < labels[-1]
+    return bool(rising and (len(labels) > 4 or numbered.step_of(labels))) or numbered.are_years(
+        labels
+    )
 
 
 def _is_numbered_header(line: Line, split: Split, doubts: list[str]) -> bool:
-    """Whether a line without words holds pandas' default names (0, 1, 2), years or the like."""
-    labels, later = _labels(line), [row for row in split.rows if row.offset > line.offset]
-    ordered = later and len(labels) == line.kinds.count(NUMBER) and _in_order(labels)
-    bits = _evidence(line, later, split) if ordered else 0
-    if bits >= _CERTAIN:
+    bits = numbered.evidence(line, split)
+    if bits >= numbered.CERTAIN:
         doubts.append(f"{_shown(line)} is read as the header; pass --no-header if it is a row")
-    elif bits >= _DOUBTFUL:
+    elif bits >= numbered.DOUBTFUL:
         raise _header_or_row(line)
-    elif bits >= _NOTABLE or (bits > 3 and _steady(labels)):
+    elif bits >= numbered.NOTABLE:
         doubts.append(f"{_shown(line)} is read as a row; pass --header if it names the columns")
-    return bits >= _CERTAIN
-
-
-def _evidence(line: Line, rows: list[Line], split: Split) -> float:
-    """Roughly, in bits, how unlikely it is that these rows would start with this line."""
-    labels, below = _labels(line), [_labels(row) for row in rows]
-    count, places = len(labels), [p for p, kind in enumerate(line.kinds) if kind == NUMBER]
-    cells = [row.cells[p] for row in rows for p in places if row.kinds[p] == NUMBER] or ["0"]
-    whole = all(line.cells[place].lstrip("-").isdecimal() for place in places)
-    fractions = whole * sum(not re.fullmatch("[+-]?[0-9]+", cell) for cell in cells) / len(cells)
-    years = _are_years(labels) and sum(_are_years([x]) for r in below for x in r) < len(cells) / 2
-    indexed = not line.cells[0] and [row.cells[0] for row in rows[:2]] == ["0", "1"]
-    by_pandas = labels == list(range(count)) and (indexed or (fractions == 1 and count > 1))
-    if by_pandas or (years and _steady(labels)):
-        return _CERTAIN
-    if count < 3 and not years:
-        return 0
-    # Their order, and their even steps, as far as the rows lack these.
-    bits = math.log2(math.factorial(min(count, 9)) / 2)
-    if _steady(labels) and not any(map(_steady, below)):
-        bits += count - 1
-    elif in_order := sum(map(_in_order, below)):
-        bits = min(bits, math.log2(len(rows) / in_order))
-    bits = min(bits, _CERTAIN if count > 7 else 7)
-    # Their spelling, and their size.
-    columns = zip(*(row for row in below if len(row) == count), strict=True)
-    spans = [(min(column), max(column)) for column in columns]
-    far = sum(not 2 * a - b <= x <= 2 * b - a for x, (a, b) in zip(labels, spans, strict=False))
-    bits += (
-        4 * fractions + 2 * far / count + 3 * count * (years and not any(map(_are_years, below)))
-    )
-    # A name above a column of text is not among its values, and seldom has their look.
-    for place in [p for p in range(split.width) if p not in split.numeric][:1]:
-        texts = {row.cells[place] for row in rows}
-        unlike = _look(line.cells[place]) not in map(_look, texts)
-        bits += -4 if line.cells[place] in texts - {""} else 2.5 * unlike
-    return bits
+    return bits >= numbered.CERTAIN
 
 
 def _header_or_row(line: Line) -> BadText:
     problem = f" could be the header or a row: {_shown(line)}. Pass --header or --no-header."
     return BadText(line.offset, problem)
-
-
-def _look(text: str) -> str:
-    return re.sub("[0-9]+", "9", re.sub("[a-z]+", "a", re.sub("[A-Z]+", "A", text)))
-
-
-def _labels(line: Line) -> list[float]:
-    return [float(cell.replace(",", ".")) for cell in line.cells if _LABEL.fullmatch(cell)]
-
-
-def _in_order(labels: list[float]) -> bool:
-    return bool(labels) and sorted(set(labels)) in (labels, labels[::-1])
-
-
-def _steady(labels: list[float]) -> bool:
-    steps = {round(b - a, 6) for a, b in pairwise(labels)}
-    return steps in ({1}, {-1}) or (len(steps) == 1 and len(labels) > 2 and steps != {0})
-
-
-def _are_years(labels: list[float]) -> bool:
-    return bool(labels) and all(1800 <= label <= 2200 and label % 1 == 0 for label in labels)
 
 
 def _is_subtitle(line: Line, split: Split) -> bool:

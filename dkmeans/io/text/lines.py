@@ -8,9 +8,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 
 from dkmeans.io.text.numbers import DATE, FALSE, FLAGGED, TRUE, is_number
-from dkmeans.io.text.records import LINE_END, SEPARATOR_NAMES, SPACES, BadText, Grammar
+from dkmeans.io.text.records import FENCE, LINE_END, SEPARATOR_NAMES, SPACES, BadText, Grammar
 from dkmeans.io.text.stream import Packing
 from dkmeans.io.text.vectors import VECTOR
 
@@ -19,6 +20,7 @@ NUMBER, MISSING, WORD = "n", "m", "w"
 PROSE = re.compile(
     rb"(?i)^\W*((export|generat|creat|sav|record)ed|written|made) "
     rb"| (from|by|of|the|on|at|with|for|in|and|is|are|was|per|using) (?!(to|out|off)\b)\S"
+    rb"|\w \w.* (data|file|version|readings|measurements)$| (version|readings|measurements) \w"
 )
 _PHRASE = re.compile(rb"[A-Z][a-z]+( [a-z0-9]+)+")
 _SETTING = re.compile(rb"[A-Za-z][\w ]*?( [:=]|:) ")
@@ -75,7 +77,7 @@ class Head:
         comments: list[Line] = []
         size, gap = 0, False
         for offset, end, record in self._records(Grammar(sep)):
-            if not record.strip(grammar.separators + b" \t\x1a") or record.startswith(b"```"):
+            if not record.strip(grammar.separators + b" \t\x1a") or FENCE.match(record):
                 gap = True
             elif grammar.is_comment(record):
                 if not lines:  # Only the last one above the table can be its header.
@@ -149,7 +151,12 @@ class Split:
         """The mean charge for a line, plus that for the header."""
         above, body = self.lines[: self._first], self.lines[self._first :]
         header = min(reversed(above[-3:]), key=self._as_header, default=None)
-        charges = [_TITLE + self._oddity(line) for line in above if line is not header]
+        notes = list(
+            takewhile(lambda n: len(n.cells) != self.width and WORD in n.kinds, body[::-1])
+        )
+        body = body[: len(body) - len(notes)] or body
+        outside = [line for line in (*above, *notes) if line is not header]
+        charges = [_TITLE * (1 + (NUMBER in line.kinds)) + self._oddity(line) for line in outside]
         charges += [self._oddity(ln) if len(ln.cells) == self.width else _RAGGED for ln in body]
         cost = sum(charges) / len(charges) + _ANY_RAGGED * bool(self.ragged)
         if not self.numeric:

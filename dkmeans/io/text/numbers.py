@@ -25,7 +25,7 @@ TRUE, FALSE = ("true", "True", "TRUE"), ("false", "False", "FALSE")
 _GAP = "[ \u00a0\u2009\u202f]"
 _GROUPING = "[ \u00a0\u2009\u202f'\u2019]"
 _CURRENCY = (
-    r"(?:[A-Z]{0,3}[$]|[€£¥₹₩₽₺₪₫₱฿₴₦円元]|kr[.]?|zł|Kč|Rs[.]?|USD|EUR|GBP|CHF|JPY|CNY|INR|BRL"
+    r"(?:[A-Z]{0,3}[$]|[€£¥₹₩₽₺₪₫₱฿₴₦円元]|kr[.]?|zł|Kč|Rs[. ]|USD|EUR|GBP|CHF|JPY|CNY|INR|BRL"
     "|AUD|CAD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|MXN|ZAR|KRW|SGD|HKD|RUB)"
 )
 _FLAGS = " [bcdefnprsuz]{1,3}$"  # Eurostat's: break, estimate, provisional...

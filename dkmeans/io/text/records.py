@@ -16,11 +16,21 @@ from dkmeans.io.text.stream import Read
 SPACES = "spaces"
 """The separator that stands for any run of spaces and tabs."""
 
-SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", SPACES: "spaces"}
+SEPARATOR_NAMES = {
+    ",": "comma",
+    ";": "semicolon",
+    "\t": "tab",
+    "|": "bar",
+    "\x01": "ctrl-a",
+    SPACES: "spaces",
+}
 
 MAX_LINE_BYTES = 16 * 2**20
 
 LINE_END = re.compile(rb"\r\n|\n|\r")
+
+FENCE = re.compile(rb"```|\+-[-+]*-\+ *$")
+"""What Markdown and database shells put around a table."""
 
 _QUOTE = ord('"')
 

@@ -27,7 +27,7 @@ from dkmeans.io.text.records import (
 from dkmeans.io.text.stream import HEAD_BYTES, OTHER_SCRIPTS, Packing, detect_packing, open_text
 from dkmeans.settings import ReadSettings
 
-_SEPARATORS = ("\t", ";", "|", ",", SPACES, " ")
+_SEPARATORS = ("\t", ";", "|", ",", "\x01", SPACES, " ")
 _SEPARATOR_WORDS = {name: sep for sep, name in SEPARATOR_NAMES.items()} | {
     "\\t": "\t",
     "pipe": "|",
@@ -213,7 +213,10 @@ def _shape_line(file: File, head: Head, split: Split) -> int | None:
 def _check_single_column(split: Split, settings: ReadSettings) -> None:
     if split.width == 1 and split.rows and not (settings.sep or settings.decimal):
         first = split.rows[0]
-        if all(re.fullmatch(rb'[^,"]+,[^,"]+', row.record) for row in split.rows):
+        wrapped = all(re.fullmatch(rb'"[^" ]+,[^" ]+"', line.record) for line in split.lines)
+        if wrapped and split.lines[0].kinds == WORD:
+            raise BadText(first.offset, ": each whole line is in quotes. Take the quotes away.")
+        if all(re.fullmatch(rb'[^,"[]+,[^,"]+', row.record) for row in split.rows):
             raise BadText(
                 first.offset,
                 f": {first.cells[0]!r} could be one number or two. "

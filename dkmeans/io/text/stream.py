@@ -42,12 +42,13 @@ _OTHER_FORMATS = {
     "a SQLite database": rb"SQLite format 3\0",
     "a binary table among text files or inside an archive": rb"PAR1\x15|ARROW1\0|\xd0\xcf\x11",
     "a tar archive": rb"(?s).{257}ustar[\0 ]",
-    "JSON without one object a line": rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[',
+    "JSON": rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*\[',
+    "a Matrix Market file": rb"%%MatrixMarket",
     "HTML or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "a Git LFS pointer, not the data": rb"version https://git-lfs",
 }
 OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
-_CONTROLS = bytes([*range(9), *range(14, 26), 127])
+_CONTROLS = bytes([0, *range(2, 9), *range(14, 26), 127])
 
 
 @dataclass(frozen=True)

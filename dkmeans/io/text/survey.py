@@ -17,6 +17,7 @@ from dkmeans.io.text.vectors import VECTOR, split_vectors
 from dkmeans.wording import some
 
 _STARTS_WITH_DATE = numbers.DATE.removesuffix("$") + "( |$)"
+_TOTAL = "(?i)^((sub-?|grand )?totals?|zwischensumme):?$"
 _FEW_WORDS = 5
 _ID_SAMPLE = 1000
 
@@ -72,6 +73,11 @@ def survey(
         decorated = [names[place] for place in places]
         rules = "currency signs are dropped, 12% is 0.12, and (5) is -5"
         notices.append(Notice(f"Formatted numbers in {some(decorated)}: {rules}."))
+
+    if (totals := numbers.matches(cells, _TOTAL)).any() and totals.mean() < 0.5:
+        name, example = names[owner[totals.argmax()]], cells[int(totals.argmax())].as_py()
+        message = f"Rows that say {example!r} in column {name!r} are clustered like any other."
+        notices.append(Notice(f"{message} If they sum others up, remove them.", "warning"))
 
     whole = readings.point & readings.comma
     values = np.full(len(cells), np.nan)

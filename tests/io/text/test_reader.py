@@ -50,6 +50,10 @@ XY = [[1.5, 20], [3, -4], [5.25, 6000]]
         ",x,y\n7,1.5,20\n0,3,-4\n2,5.25,6000\n",
         "x,y\n1.5,20\n3,-4\n5.25,6000\n(3 rows)\n",
         "n,x,y\na,1.5,20\nb,3,-4\nc,5.25,6000\nTotal,9.75,6016\n,,\nFrom the census,,\n",
+        "+--+--+\n|x|y|\n+--+--+\n|1.5|20|\n|3|-4|\n|5.25|6000|\n+--+--+\n3 rows in set (0 sec)\n",
+        "      x     y\n0  1.50    20\n1  3.00    -4\n2  5.25  6000\n",
+        "n,x,y\na,1.5,20\nb,3,-4\nc,5.25,6000\nAll,9.75,6016\n",
+        "x\x01y\n1.5\x0120\n3\x01-4\n5.25\x016000\n",
         "day,x,y\n05 Jan 2024,1.5,20\n06 Jan 2024,3,-4\n07 Jan 2024,5.25,6000\n",
     ],
 )
@@ -99,6 +103,10 @@ def test_every_ordinary_spelling_gives_the_same_table(text, tmp_path):
         ("g,0,5,30,60\nA1,.1,.3,.2,.1\n", ["0", "5", "30", "60"], [[0.1, 0.3, 0.2, 0.1]]),
         ("x,y\n $-  ,:\n$5,1\n- €,2\n", ["x", "y"], [[0, None], [5, 1], [0, 2]]),
         ("x\tv\n1\t[2, 3]\n4\t\n", ["x", "v[0]", "v[1]"], [[1, 2, 3], [4, None, None]]),
+        ("n,EUR 2019,EUR 2020\na,1,2\n", ["EUR 2019", "EUR 2020"], [[1, 2]]),
+        ("age,10%,50%,90%\nA1,1,5,3\n", ["10%", "50%", "90%"], [[1, 5, 3]]),
+        ("1,2,3\n4.5,5.1,6.2\n", [*"012"], [[1, 2, 3], [4.5, 5.1, 6.2]]),
+        ("snp,x\nRs12,1\n", ["x"], [[1]]),
         ("PARENT_ID,x\n1,2\n", ["PARENT_ID", "x"], [[1, 2]]),
         ("x,y\n1,inf\n2,-Infinity\n", ["x", "y"], [[1, np.inf], [2, -np.inf]]),
     ],
@@ -130,7 +138,7 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("x\n1,5\n2,5\n", r"--decimal , for one column"),
         ("oops,2.5,1\n1,2,3\n4,5,6\n", r"line 1 could be.*--no-header"),
         ("Zone 3,15\nZone 4,7\n", "--sep spaces or --sep comma|--sep comma or --sep spaces"),
-        ("dose,1,5,20\nA1,.3,.1,.2\nA2,.5,.9,.1\n", "line 1 could be.*--no-header"),
+        ("dose,1,5,20\nA1,5.3,4.1,12.2\nA2,9.5,1.9,3.1\n", "line 1 could be.*--no-header"),
         ("a,b,zone\n" + "1,2,Zone 3\n" * 9 + "1,Zone 4\n", "line 11 has 2 fields"),
         ("n,x\nAnn,1\nBob,2\nCyr", "line 4 has 1 field"),
         ("v\n" + "[1 2]\n" * 9 + "[1 2 3]\n", "line 11, column 'v'.*not a vector of 2"),
@@ -138,7 +146,10 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("\n\n", "no rows"),
         ("", "is empty"),
         ("a,b\nc,d\n", "no numeric column"),
-        ('[{"x": 1, "y": 2},\n{"x": 3, "y": 4}]', "JSON"),
+        ("[[1, 2],\n[3, 4]]", "JSON"),
+        ('"a,b"\n"1,2"\n', "each whole line is in quotes"),
+        ("a^b\n1^2\n", "no numeric column.*mostly digits"),
+        ("%%MatrixMarket matrix\n3 3 1\n1 1 .5\n", "Matrix Market"),
         (bytes(range(256)) * 20, "binary"),
         (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
         (lzma.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
@@ -236,6 +247,11 @@ def test_a_column_of_mostly_digits_is_not_set_aside_in_silence(cell, tmp_path):
     assert table.columns == ["x"]
     assert "'odd'" in notices(table, "warning")
     assert "'n'" not in notices(table, "warning")
+
+
+def test_subtotals_among_the_rows_get_a_warning(tmp_path):
+    table = opened(written(tmp_path, "n,x\na,1\nb,2\nSubtotal,3\nc,4\n"))
+    assert "'Subtotal' in column 'n'" in notices(table, "warning")
 
 
 def test_a_guessed_script_is_named_with_the_flag_that_corrects_it(tmp_path):

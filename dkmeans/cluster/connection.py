@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import pkgutil
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Self
 from dkmeans import signals
 from dkmeans.background import within
 from dkmeans.cluster import checks
+from dkmeans.engine.runtime import Runtime, core_count, load_numba, machine_memory
 from dkmeans.errors import InputError, JobError
 from dkmeans.events import Notice, emit
 from dkmeans.io.location import Location
@@ -24,7 +26,7 @@ from dkmeans.wording import byte_size, counted
 if TYPE_CHECKING:
     from distributed import Client
 
-    from dkmeans.engine.runtime import Runtime
+    from dkmeans.source import Source
 
 _CONNECT_SECONDS = 20.0
 _CLOSE_SECONDS = 15.0
@@ -50,7 +52,7 @@ class Connection:
         if self._is_local:
             from dkmeans.cluster.local import start_fork_server
 
-            count, cores = self._settings.workers or 1, _cores()
+            count, cores = self._settings.workers or 1, core_count()
             if count > _MOST_LOCAL_WORKERS_PER_CORE * cores:
                 raise InputError(
                     f"--workers is {count}, but this machine has {cores} cores. Ask for fewer."
@@ -72,8 +74,6 @@ class Connection:
         self, paths: Sequence[tuple[Location, str]] = (), function: str | None = None
     ) -> Runtime:
         """Connect, and check that workers can see `paths` and import the metric `function`."""
-        from dkmeans.engine.runtime import Runtime
-
         settings = self._settings
         if self._is_local:
             self._start_local()
@@ -95,6 +95,16 @@ class Connection:
             _review_threads(runtime, runtime.threads, settings.workers or 1)
         return runtime
 
+    def with_head_start(self, source: Source) -> Source:
+        """The source, whose reading begins now if it is for this process and a core is idle."""
+        from dkmeans.engine.head_start import with_head_start
+
+        alone = not (self._is_local or self._scheduler or self._cluster)
+        idle = "numba" not in sys.modules and min(core_count(), self._settings.threads or 2) > 1
+        if not (alone and idle):
+            return source
+        return with_head_start(source, self._settings.memory_limit or machine_memory())
+
     def verify(self) -> None:
         """Check the software of the workers that are there now; some may have joined late."""
         if self._client and not self._is_local:
@@ -104,10 +114,9 @@ class Connection:
         from distributed import Client
 
         from dkmeans.cluster.local import local_cluster
-        from dkmeans.engine.runtime import load_numba
 
         settings, count = self._settings, self._settings.workers or 1
-        threads = settings.threads or max(1, _cores() // count)
+        threads = settings.threads or max(1, core_count() // count)
         cluster = self._started.enter_context(local_cluster(count, threads, settings.memory_limit))
         self._client = client = Client(cluster, set_as_default=False)
         self._started.callback(client.close)
@@ -206,17 +215,9 @@ class Connection:
             ) from error
 
 
-def _cores() -> int:
-    from dask.system import CPU_COUNT  # honors a container's quota
-
-    return int(CPU_COUNT)
-
-
 def _review_threads(runtime: Runtime, asked: int, processes: int) -> None:
-    from dkmeans.engine.runtime import machine_memory
-
     limit = runtime.memory_limit or machine_memory() // processes
-    used, cores = runtime.threads_within(asked, limit), _cores()
+    used, cores = runtime.threads_within(asked, limit), core_count()
     causes = [f"this machine has {counted(cores, 'core')}"] if asked > cores else []
     causes += [f"{byte_size(limit)} of memory is enough for {used}"] if used < asked else []
     if causes:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dkmeans.engine.runtime import Runtime
     from dkmeans.io.table import Table
     from dkmeans.output.staged_labels import StagedLabels
+    from dkmeans.source import Source
 
 _HOW = {"output", "overwrite", "resume", "checkpoint", "checkpoint_every"}
 """The output settings that leave no trace in the result."""
@@ -74,6 +75,12 @@ class Delivery:
             scratch=self._connection.scratch,
         )
         return self.table
+
+    def open_source(self, expect: Sequence[str] | None = None, named: bool = True) -> Source:
+        """Call this before the kernels are imported, so that the rows can be decoded meanwhile."""
+        source = self.open_table(expect, named).source
+        # A job that resumes may turn out to be finished, and then it reads nothing.
+        return source if self._request.output.resume else self._connection.with_head_start(source)
 
     def identify(
         self,

@@ -35,12 +35,13 @@ def run_fit(
 ) -> FitSummary:
     """`refit` is the model that `settings.init` names, if it also chooses the columns."""
     with delivering(request) as delivery:
+        expect = refit.columns if refit and not (refit.named and request.read.columns) else None
+        source = delivery.open_source(expect, refit is None or refit.named)
+
         from dkmeans.jobs import loading
         from dkmeans.summary import FitSummary
 
         function = loading.load_function(settings.metric)
-        expect = refit.columns if refit and not (refit.named and request.read.columns) else None
-        source = delivery.open_table(expect, refit is None or refit.named).source
         start = refit or loading.load_start(
             settings.init, source, function, request.storage_options
         )
@@ -125,11 +126,12 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
             f"suit one k only. Methods: {', '.join(SEEDING_METHODS)}."
         )
     with delivering(request) as delivery:
+        source = delivery.open_source()
+
         from dkmeans.jobs import loading
         from dkmeans.summary import SweepSummary
 
         function = loading.load_function(settings.metric)
-        source = delivery.open_table().source
         delivery.identify("sweep", settings.stored() | {"k": list(ks)})
         earlier = delivery.finished()
         if earlier is not None:

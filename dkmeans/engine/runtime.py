@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import os
+import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -35,10 +39,9 @@ class Runtime:
     """The cluster was started for this job alone."""
 
     def local_threads(self) -> int:
-        import dask.config
-        from dask.system import CPU_COUNT
-
-        threads = self.threads or dask.config.get("num_workers", None) or CPU_COUNT
+        dask = sys.modules.get("dask")  # Importing it would add a tenth to a small job.
+        asked = dask.config.get("num_workers", None) if dask else os.getenv("DASK_NUM_WORKERS")
+        threads = self.threads or int(asked or 0) or core_count()
         return self.threads_within(threads, self.limit_on(None))
 
     def limit_on(self, worker_limit: int | None) -> int:
@@ -65,7 +68,7 @@ def load_numba() -> None:
 def machine_memory() -> int:
     """The memory of the machine, or the limit of this process's control group if that is lower."""
     limits = [psutil.virtual_memory().total]
-    for file in _limit_files():
+    for file in _cgroup_files("memory", "memory.limit_in_bytes", "memory.max"):
         try:
             limits.append(int(file.read_text()))
         except (OSError, ValueError):  # No such controller, or "max".
@@ -73,7 +76,20 @@ def machine_memory() -> int:
     return min(limits)
 
 
-def _limit_files() -> list[Path]:
+@cache
+def core_count() -> int:
+    """The cores that this process may use, within its control group's quota."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for file in _cgroup_files("cpu", "cpu.cfs_quota_us", "cpu.max"):
+        with suppress(OSError, ValueError):
+            quota, _, period = file.read_text().partition(" ")
+            period = period or file.with_name("cpu.cfs_period_us").read_text()
+            counts.append(math.ceil(max(0, int(quota)) / int(period)))  # -1 or "max" is no quota.
+    return min(filter(None, counts), default=1)
+
+
+def _cgroup_files(controller: str, old_name: str, new_name: str) -> list[Path]:
+    """A setting of this process's control group and those above it, in either version."""
     try:
         lines = Path("/proc/self/cgroup").read_text().splitlines()
     except OSError:
@@ -81,9 +97,9 @@ def _limit_files() -> list[Path]:
     files = []
     for line in lines:
         _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
+        if not controllers or controller in controllers.split(","):
             root = Path("/sys/fs/cgroup", controllers)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            name = old_name if controllers else new_name
             own = Path(group.lstrip("/"))
             files += [root / folder / name for folder in (own, *own.parents)]
     return files

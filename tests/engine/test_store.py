@@ -1,4 +1,5 @@
 import errno
+import threading
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -6,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from dkmeans import InputError, JobError
-from dkmeans.engine import blocks, dataset, scratch
+from dkmeans.engine import blocks, dataset, head_start, scratch
 from dkmeans.engine.placement import Placement, split_evenly
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.store import Store
@@ -79,6 +80,20 @@ def test_a_block_that_is_read_again_must_be_the_same_to_the_bit(monkeypatch, par
     monkeypatch.setattr(scratch, "usable_space", lambda folder: 0)
     with pytest.raises(InputError, match=r"input changed.*1,000 rows from row 0 on"):
         fitted(Drifting())
+
+
+@pytest.mark.parametrize("batches_ahead", [0, 2, 99])
+@pytest.mark.parametrize("n_faults", [0, 1])
+def test_a_head_start_decodes_nothing_twice_and_hides_no_row(batches_ahead, n_faults):
+    piece = Stream([OSError(errno.EIO, "the line dropped")] * n_faults)
+    limit = batches_ahead * ROWS.nbytes / 9 / head_start.MEMORY_SHARE
+    before = set(threading.enumerate())
+    source = head_start.with_head_start(replace(array_source(ROWS), pieces=[piece]), limit)
+    for thread in set(threading.enumerate()) - before:
+        thread.join()
+    assert piece.readings == bool(batches_ahead)
+    assert fitted(source.pieces[0]).model.to_json() == fitted(Stream()).model.to_json()
+    assert piece.readings == 1 + n_faults
 
 
 def test_a_passing_read_error_is_retried_and_a_lasting_one_reported(monkeypatch):

@@ -26,6 +26,8 @@ class Assignment:
     moves: Callable[[], Moves] | None = None
     """The rows that had another label under the centers before."""
     centers: Centers | None = None
+    runners_up: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+    """Each row's next best cluster, and how much worse that is."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class State:
 class CachingBlock(Protocol):
     @property
     def values(self) -> np.ndarray: ...
+
+    @property
+    def weights(self) -> np.ndarray | None: ...
 
     def take(self, name: str) -> Any: ...
 
@@ -63,5 +68,7 @@ class Distance(Protocol):
     ) -> Choices: ...
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray: ...
+
+    def cost_of_square(self, square: float) -> float: ...
 
     def placeless(self, points: np.ndarray) -> np.ndarray | None: ...

@@ -36,14 +36,20 @@ class Clustering:
 
     @classmethod
     def around(cls, problem: Problem, centers: np.ndarray) -> "Clustering":
-        metric = problem.metric
-        assigner = metric.assigner.for_iterating(metric, centers, problem.data.new_state())
+        metric, state = problem.metric, problem.data.new_state()
+        return cls.of(problem, metric.assigner.for_iterating(metric, centers, state))
+
+    @classmethod
+    def of(cls, problem: Problem, assigner: Nearest) -> "Clustering":
         totals, cost = _assign(problem, assigner)
-        cost = metric.cost_of_square(amount(totals.gains)) if cost is None else cost
+        cost = problem.metric.cost_of_square(amount(totals.gains)) if cost is None else cost
         return cls(problem, assigner, totals.sums, totals.masses, cost, cost, totals.n_moved)
 
     def moved_to(self, centers: np.ndarray) -> "Clustering":
-        assigner = self.assigner.moved_to(centers)
+        return self.under(self.assigner.moved_to(centers))
+
+    def under(self, assigner: Nearest) -> "Clustering":
+        """`assigner` must follow on from this one's."""
         change, measured = _assign(self.problem, assigner)
         costs = self._running_cost(assigner, change) if measured is None else (measured, measured)
         change.sums += self.sums

@@ -11,8 +11,8 @@ class Effort:
     """Steps for random swaps after it, of which a core does some two billion a second."""
     coreset: float
     """Multiplies the size of the coreset."""
-    round_gain: float
-    """At large k, rounds go on while they gain more than this many times `tol`."""
+    rounds: int
+    """At large k, the most rounds."""
     rows_per_center: int | None = None
     """The size of the sample, unless the user sets one. None takes all the rows."""
 
@@ -21,7 +21,7 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(breathing=0.25, swapping=0, coreset=0.5, round_gain=1e4, rows_per_center=320),
-    "normal": Effort(breathing=1, swapping=1e8, coreset=1, round_gain=100),
-    "thorough": Effort(breathing=3, swapping=5e9, coreset=4, round_gain=3),
+    "quick": Effort(breathing=0.25, swapping=0, coreset=0.5, rounds=1, rows_per_center=320),
+    "normal": Effort(breathing=1, swapping=1e8, coreset=1, rounds=6),
+    "thorough": Effort(breathing=3, swapping=5e9, coreset=4, rounds=20),
 }

@@ -23,15 +23,17 @@ class Run:
     stop_reason: str | None = None
     earlier_means: np.ndarray | None = None
     """Set for as long as the run goes on with momentum."""
+    draft: bool = False
+    """At large k, until the rounds are over. There may be more than k centers."""
 
     @property
     def cost(self) -> float:
         return self.history[-1]
 
     def begun(self, first: Clustering) -> tuple["Run", Clustering]:
-        if self.history:  # A resumed run goes on from the very cost that it had.
+        if len(self.history) > self.n_iter:  # A resumed run goes on from the very cost that it had.
             return self, replace(first, cost=self.cost, measured_cost=self.measured_cost)
-        return replace(self, history=(first.cost,), measured_cost=first.cost), first
+        return replace(self, history=(*self.history, first.cost), measured_cost=first.cost), first
 
     def after(self, step: Iteration) -> "Run":
         reason, n_iter = stop_reason(step), step.number

@@ -1,8 +1,8 @@
 """Move centers from crowded regions to starved ones, which Lloyd alone cannot do.
 
-After Fritzke, "Breathing k-means" (2020): add centers where the cost is high, settle, remove those
-that are missed least, settle, and keep the result if it is better. It runs on a coreset, and its
-work is counted rather than timed, so that a seed always gives the same bits.
+Add centers where the cost is high, settle, remove those that are missed least, settle, and keep the
+result if it is better. It runs on a coreset, and its work is counted rather than timed, so that a
+seed always gives the same bits.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.events import Progress, emit
+from dkmeans.fit.breathing import twins, without_least_missed
 from dkmeans.fit.center_rules import CENTER_RULES
 from dkmeans.fit.coreset import Coreset
 from dkmeans.fit.lloyd import Run, lloyd
@@ -137,8 +138,8 @@ class Refiner:
         toward = Ranking.empty(k, 1).enter(keys, errors, solution.labels).numbers[:, 0]
         split = np.argsort(-totals, kind="stable")[:count]
         split = split[toward[split] != NO_ROW]
-        twins = 0.95 * solution.centers[split] + 0.05 * np.asarray(self.points[toward[split]])
-        return np.concatenate([solution.centers, self.metric.embed(twins)])
+        more = twins(self.metric, solution.centers[split], self.points[toward[split]])
+        return np.concatenate([solution.centers, more])
 
     def _pruned(self, solution: _Solution, k: int) -> np.ndarray:
         """Drop the centers whose rows would cost the least elsewhere, but no two neighbors."""
@@ -146,10 +147,5 @@ class Refiner:
         neighbors, _ = self.metric.neighbors(centers, min(NEIGHBORS, count - 1))
         elsewhere = self.metric.costs_to(self.points, centers, neighbors.T[:, solution.labels])
         losses = self.weights * (elsewhere.min(axis=0) - solution.costs)
-        kept, spared = np.ones(count, bool), np.zeros(count, bool)
-        order = np.argsort(np.bincount(solution.labels, losses, count), kind="stable").tolist()
-        for center in order:
-            if count > k and not spared[center]:
-                kept[center], spared[neighbors[center, 0]], count = False, True, count - 1
-        kept[[center for center in order if kept[center]][: count - k]] = False
-        return solution.centers[kept]
+        losses, everyone = np.bincount(solution.labels, losses, count), np.ones(count, bool)
+        return solution.centers[without_least_missed(everyone, losses, neighbors[:, 0], count - k)]

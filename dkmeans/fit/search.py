@@ -16,6 +16,7 @@ from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import lloyd_with_momentum
 from dkmeans.fit.problem import Problem
 from dkmeans.fit.refinement import Refiner
+from dkmeans.fit.rounds import first_draft, in_rounds, suits_rounds
 from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds, seeds_from_a_sample
 from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.draws import stream
@@ -44,9 +45,12 @@ def search(
     limits, assigner_for = limits_for(problem, settings), None
     n_tries = settings.n_init if start is None or settings.refine else 1
 
+    def save(run: Run) -> None:
+        on_checkpoint(replace(state, current=run))
+
     def report(run: Run) -> None:
         emit(Progress("iterate", run.n_iter, expected_iterations(run, limits), run.cost))
-        on_checkpoint(replace(state, current=run))
+        save(run)
 
     while state.best is None or (
         len(state.tries) < n_tries
@@ -54,10 +58,11 @@ def search(
         and not problem.deadline.passed()
     ):
         run, assigner_for = state.current, None
+        seed = stream(settings.seed, "try", len(state.tries))
         if run is None:
-            seed = stream(settings.seed, "try", len(state.tries))
-            run = _first_run(problem, settings, start, seed, steady)
-            on_checkpoint(replace(state, current=run))
+            save(run := _first_run(problem, settings, start, seed, steady))
+        if run.draft:
+            save(run := in_rounds(problem, settings, start, run, seed, save))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
         run, clusters = lloyd_with_momentum(problem, run, limits, report)
         # Equal solutions must tie, whichever way each was reached.
@@ -86,6 +91,8 @@ def _first_run(
 ) -> Run:
     k = settings.k
     refine = (start is None if settings.refine is None else settings.refine) and k > 1
+    if refine and suits_rounds(problem, k) and (start is not None or settings.init == "k-means||"):
+        return first_draft(problem, settings, start, seed)
     many_rows = not takes_every_row(problem, k)
     if start is not None:
         seeds = Seeds(problem, candidates_at(problem, start))

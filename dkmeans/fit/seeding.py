@@ -60,7 +60,7 @@ def farthest_first(problem: Problem, settings: FitSettings, seed: int) -> Candid
 def forgy(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
     """Distinct rows, by their weight."""
     chosen = _drawn_by_weight(problem, settings.k, seed)
-    return _completed(problem, chosen, settings.k, seed, _is_new)
+    return completed(problem, chosen, settings.k, seed, _is_new)
 
 
 def random_partition(problem: Problem, settings: FitSettings, seed: int) -> Candidates:
@@ -168,10 +168,10 @@ def _one_by_one(
         if not len(row := choose(problem, chosen, stream(seed, "next", len(chosen)))):
             return chosen
         chosen = chosen.plus(row)
-    return _completed(problem, chosen, k, seed, costs)
+    return completed(problem, chosen, k, seed, costs)
 
 
-def _completed(
+def completed(
     problem: Problem, chosen: Candidates, k: int, seed: int, score: RowValues
 ) -> Candidates:
     """Draw the rest of the k rows, many at a time."""

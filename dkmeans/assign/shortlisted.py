@@ -1,0 +1,54 @@
+"""Look only at the few centers that were nearest at the last exact pass."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock
+from dkmeans.assign.nearest import Nearest
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.shortlists import REMOVED, Choice, choose
+
+LENGTH = 8
+"""On word embeddings, 4 lost a third of a percent."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shortlisted(Nearest):
+    """A shortlist follows from the row and `listed` alone, so a lost one is made again the same."""
+
+    listed: Centers
+    masses: np.ndarray
+    """Each cluster's weight: 0 if it is not known, or REMOVED."""
+
+    @contextmanager
+    def assign(self, block: CachingBlock) -> Iterator[Assignment]:
+        assert self.state
+        version, lists, choice = block.take(self.state.name) or NOTHING_KEPT
+        if lists is None:
+            lists = self.metric.nearest(block.values, self.listed, min(LENGTH, len(self.listed)))[0]
+        old = choice.labels if self.before and version == self.before.version else None
+        if self.before and old is None and version != self.version:
+            old = self.before._choose(block, lists).labels
+        if version != self.version:
+            choice = self._choose(block, lists)
+        yield Assignment(
+            choice.labels,
+            lambda: choice.squares * self.metric.cost_of_square(1),
+            lambda: self._moves(block, choice.labels, old),
+            self.centers,
+            lambda: (choice.runners_up, choice.margins),
+        )
+        block.keep(self.state.name, (self.version, lists, choice))
+
+    def _choose(self, block: CachingBlock, lists: np.ndarray) -> Choice:
+        choice = choose(block.values, block.weights, lists, self.centers.points, self.masses)
+        if len(lost := np.flatnonzero(choice.labels < 0)):
+            left = np.flatnonzero(self.masses != REMOVED)
+            others = Nearest(self.metric, Centers(self.centers.points[left]))
+            labels, costs = others.label(block.values[lost])
+            choice.labels[lost], choice.margins[lost] = left[labels], np.inf
+            choice.squares[lost] = costs / self.metric.cost_of_square(1)
+        return choice

@@ -1,0 +1,127 @@
+"""The search at large k: rounds of one exact pass and several iterations on shortlists.
+
+Each round is a breath. It begins with more than k centers and removes the least missed on its way,
+and its costliest clusters are split for the next. Nothing here is k by k.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dkmeans.assign.shortlisted import Shortlisted
+from dkmeans.events import Progress, emit
+from dkmeans.fit.breathing import twins, without_least_missed
+from dkmeans.fit.center_rules import means
+from dkmeans.fit.clustering import Clustering
+from dkmeans.fit.lloyd import Run
+from dkmeans.fit.matching import matching
+from dkmeans.fit.momentum import carried_on
+from dkmeans.fit.problem import Problem
+from dkmeans.fit.two_level import two_level_start
+from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.draws import stream, uniforms
+from dkmeans.kernels.shortlists import REMOVED
+from dkmeans.reduce.costs import ClusterSums, costs
+from dkmeans.reduce.heirs import Heirs, margins
+from dkmeans.reduce.ranking import Top
+from dkmeans.reduce.rows import fetch
+from dkmeans.scan import LabeledBlock, scan
+from dkmeans.settings import FitSettings
+
+LARGE_K, LARGE_PASS = 256, 2**31
+"""From this k, and this many row-center-column steps in a pass, rounds measured faster."""
+CHEAP_CENTERS = 2**16
+"""Up to this many values in the centers, exact iterations cost little more than shortlisted."""
+BREATH = 0.25
+"""The centers added, as a share of k. On word embeddings 0.1 did worse, and 0.6 little better."""
+STEPS = 0, 1 / 3, 1 / 2, 1, 0, 0
+"""A round's iterations, each with the share of the surplus centers that it removes."""
+ROUND_GAIN = 100
+"""Rounds go on while they gain this many times `tol`: by default, a percent."""
+
+
+def suits_rounds(problem: Problem, k: int) -> bool:
+    n_rows, width = problem.data.survey.n_weighted, problem.data.width
+    large = k >= LARGE_K and n_rows >= 4 * k and n_rows * k * (width + 8) >= LARGE_PASS
+    return large and problem.least_squares and not problem.encoding
+
+
+def first_draft(
+    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int
+) -> Run:
+    if start is None:
+        start = two_level_start(problem, settings, int(settings.k * (1 + BREATH)), seed)
+    return Run(start, draft=True)
+
+
+def in_rounds(
+    problem: Problem,
+    settings: FitSettings,
+    start: np.ndarray | None,
+    run: Run,
+    seed: int,
+    on_round: Callable[[Run], None],
+) -> Run:
+    """From a draft to a run that is ready for Lloyd, or that only needs its exact labels."""
+    k, most = settings.k, min(problem.effort.rounds, settings.max_iter)
+    least_gain = ROUND_GAIN * settings.tol / problem.effort.breathing**2
+    while True:
+        emit(Progress("refine", run.n_iter, most, run.cost if run.history else None))
+        clusters = _shortlisted(problem, run.centers)
+        history, done = run.history or (clusters.cost,), run.n_iter + 1
+        clusters, kept = _round(clusters, k)
+        centers = means(clusters)[kept]
+        settled = done > 1 and run.cost - clusters.cost <= least_gain * run.cost
+        if settled or done >= most or problem.deadline.passed():
+            break
+        more = _twins(clusters, int(k * BREATH), stream(seed, "twins", done))
+        run = Run(np.vstack([centers, more]), (*history, clusters.cost), n_iter=done, draft=True)
+        del clusters  # Frees its shortlists on the workers.
+        on_round(run)
+    centers = centers if start is None else centers[matching(start, centers)]
+    patient = problem.effort.breathing > 1 or settings.tol < FitSettings(k=k).tol
+    if (patient or k * problem.data.width <= CHEAP_CENTERS) and not problem.deadline.cut_short:
+        return Run(centers, earlier_means=centers)
+    # Each round counts as an iteration, and the exact cost of the last is yet to come.
+    reason = "cost_settled" if done < settings.max_iter or settled else "max_iter"
+    return Run(centers, history, n_iter=done, stop_reason=reason)
+
+
+def _shortlisted(problem: Problem, centers: np.ndarray) -> Clustering:
+    listed, state, unknown = Centers(centers), problem.data.new_state(), np.zeros(len(centers))
+    assigner = Shortlisted(problem.metric, listed, state, listed=listed, masses=unknown)
+    return Clustering.of(problem, assigner)
+
+
+def _round(clusters: Clustering, k: int) -> tuple[Clustering, np.ndarray]:
+    """The clusters at its end, and which k of them are left."""
+    problem, assigner, count = clusters.problem, clusters.assigner, len(clusters.centers)
+    assert isinstance(assigner, Shortlisted)
+    data, kept, earlier = problem.data, np.ones(count, bool), None
+    for share in STEPS:
+        if surplus := round(share * (kept.sum() - k)):
+            losses, heirs = scan(data, assigner, [ClusterSums(count, margins), Heirs(count)])
+            kept = without_least_missed(kept, losses.each, heirs, surplus)
+        later = means(clusters)
+        assigner = assigner.moved_to(
+            later if earlier is None else carried_on(problem, later, earlier)
+        )
+        assigner = replace(assigner, masses=np.where(kept, clusters.weights, REMOVED))
+        clusters, earlier = clusters.under(assigner), later
+    return clusters, kept
+
+
+def _twins(clusters: Clustering, count: int, seed: int) -> np.ndarray:
+    data, k = clusters.problem.data, len(clusters.centers)
+    reductions = [ClusterSums(k, costs), Top(k, 1, partial(_drawn_by_cost, seed))]
+    totals, drawn = scan(data, clusters.assigner, reductions)
+    split = np.argsort(-totals.each, kind="stable")[:count]
+    split = split[totals.each[split] > 0]
+    rows = fetch(data, drawn.numbers[split, 0])
+    return twins(clusters.problem.metric, means(clusters)[split], rows)
+
+
+def _drawn_by_cost(seed: int, block: LabeledBlock) -> np.ndarray:
+    return block.costs * uniforms(seed, block.place.n_rows, block.place.first_draw, block.weights)

@@ -1,0 +1,71 @@
+"""Each row's cluster among the few centers on its shortlist."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkmeans.kernels.direct import squared_distance
+from dkmeans.kernels.jit import frozen, kernel, weight_of, weights_or_none
+from dkmeans.kernels.vectors import AHEAD, prefetch_row
+
+REMOVED = -1.0
+"""The mass that marks a center as taken out."""
+
+
+class Choice(NamedTuple):
+    labels: np.ndarray
+    """-1 where the whole shortlist has been removed."""
+    squares: np.ndarray
+    runners_up: np.ndarray
+    margins: np.ndarray
+    """How much farther the runner-up is, in squared distance. Infinite if there is none."""
+
+
+def choose(
+    rows: np.ndarray,
+    weights: np.ndarray | None,
+    lists: np.ndarray,
+    points: np.ndarray,
+    masses: np.ndarray,
+) -> Choice:
+    """The nearest center, unless the runner-up is better once both means have moved (Hartigan).
+
+    Among many columns all distances are alike, and a row's pull on its own center decides.
+    """
+    count = len(rows)
+    choice = Choice(*(np.empty(count, kind) for kind in (np.int32, float, np.int32, float)))
+    _choose(frozen(rows), weights_or_none(weights), frozen(lists), points, frozen(masses), choice)
+    return choice
+
+
+@kernel
+def _choose(
+    rows: np.ndarray,
+    weights: np.ndarray,
+    lists: np.ndarray,
+    points: np.ndarray,
+    masses: np.ndarray,
+    choice: Choice,
+) -> None:
+    for row in range(len(rows)):
+        prefetch_row(rows, row + AHEAD)
+        first, second, lowest, next_lowest = -1, -1, np.inf, np.inf
+        for place in range(lists.shape[1]):
+            center = np.uint32(lists[row, place])
+            square = squared_distance(rows, row, points, center)
+            square = square if masses[center] != REMOVED else np.inf
+            nearest = square < lowest
+            second = first if nearest else np.int64(center) if square < next_lowest else second
+            next_lowest = min(next_lowest, max(square, lowest))
+            first, lowest = np.int64(center) if nearest else first, min(square, lowest)
+        weight = weight_of(weights, row)
+        if second >= 0:
+            own, other = masses[np.uint32(first)], masses[np.uint32(second)]
+            joining, leaving = (
+                next_lowest * (other / (other + weight)),
+                lowest * (own / (own - weight)),
+            )
+            if own >= 2 * weight > 0 and other > 0 and joining < leaving:
+                first, second, lowest, next_lowest = second, first, next_lowest, lowest
+        choice.labels[row], choice.squares[row] = first, lowest
+        choice.runners_up[row], choice.margins[row] = second, max(next_lowest - lowest, 0.0)

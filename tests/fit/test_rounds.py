@@ -1,0 +1,113 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dkmeans import KMeans
+from dkmeans.engine.blocks import Block
+from dkmeans.engine.runtime import Runtime
+from dkmeans.fit import rounds
+from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.io.memory import array_source
+from dkmeans.jobs.fit import fit
+from dkmeans.settings import FitSettings
+from tests.oracles import bits, blobs, chunked, missed_clusters, seeds, squared_distances
+
+
+@pytest.fixture(autouse=True)
+def every_k_is_large(monkeypatch):
+    for name, value in ("LARGE_K", 4), ("LARGE_PASS", 0), ("CHEAP_CENTERS", 0):
+        monkeypatch.setattr(rounds, name, value)
+
+
+def separated(k, width, each=30):
+    rng = np.random.default_rng(0)
+    means = rng.normal(0, 3, (k, width))
+    return means.repeat(each, 0) + rng.normal(size=(k * each, width)), means
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_rounds_find_every_cluster_and_end_with_exact_labels(metric):
+    rows, means = separated(120, 24)
+    if metric == "cosine":
+        rows, means = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (rows, means))
+    km = KMeans(120, metric=metric).fit(rows)
+    table = squared_distances(rows, km.cluster_centers_) / (2 if metric == "cosine" else 1)
+    assert missed_clusters(km.cluster_centers_, means) == 0
+    assert np.array_equal(km.labels_, table.argmin(1))
+    assert km.inertia_ == pytest.approx(table.min(1).sum())
+    assert len(km.summary_["history"]) == km.n_iter_ <= 6
+    assert km.summary_["history"][-1] == pytest.approx(km.inertia_)
+
+
+@settings(max_examples=12)
+@given(seeds, st.integers(4, 40), st.integers(1, 20), st.booleans(), st.booleans())
+def test_rounds_give_the_same_bits_however_the_rows_are_cut(seed, k, width, weighted, coarse):
+    rows = blobs(600, width, 9, seed)
+    rows = (rows * 8).round() if coarse else rows
+    weights = np.random.default_rng(seed).integers(0, 3, 600) * 1.5 if weighted else None
+    whole = KMeans(k, random_state=seed).fit(rows, sample_weight=weights)
+    parts = KMeans(k, random_state=seed).fit(chunked(rows, seed), sample_weight=weights)
+    assert bits(parts) == bits(whole)
+    assert np.array_equal(whole.labels_, squared_distances(rows, whole.cluster_centers_).argmin(1))
+    assert np.bincount(whole.labels_, weights, k).all()
+
+
+def test_shortlists_that_are_lost_are_made_again_the_same(monkeypatch):
+    rows = blobs(2000, 6, 10)
+    expected, take, rng = bits(KMeans(50).fit(rows)), Block.take, np.random.default_rng(0)
+
+    def forgetful(block, name):
+        state = take(block, name)
+        return None if rng.random() < 0.4 else state
+
+    monkeypatch.setattr(Block, "take", forgetful)
+    assert bits(KMeans(50).fit(rows)) == expected
+
+
+@pytest.mark.parametrize("cheap", [0, 2**30])
+def test_resuming_between_rounds_gives_the_same_bits(monkeypatch, cheap):
+    monkeypatch.setattr(rounds, "CHEAP_CENTERS", cheap)
+    source, states = array_source(blobs(3000, 5, 20)), []
+    whole = fit(source, FitSettings(k=40), Runtime(), on_checkpoint=states.append).summary
+    assert sum(bool(state.current and state.current.draft) for state in states) > 1
+    for state in states[:8]:
+        text = json.dumps(state.to_dict(), default=np.ndarray.tolist)
+        resumed = fit(
+            source, FitSettings(k=40), Runtime(), resume=Checkpoint.from_dict(json.loads(text))
+        )
+        assert resumed.summary.plain() | {"seconds": 0} == whole.plain() | {"seconds": 0}
+
+
+@pytest.mark.parametrize("distinct", [1, 7, 20, 22])
+@pytest.mark.filterwarnings("ignore:Number of distinct clusters")
+def test_few_distinct_rows_each_get_a_center(distinct):
+    rows = blobs(distinct, 3, 4).repeat(100, 0)
+    km = KMeans(20).fit(rows)
+    assert len(set(km.labels_)) == min(distinct, 20)
+    assert (km.inertia_ == 0) == (distinct <= 20)
+
+
+def test_a_dozen_far_rows_get_a_cluster():
+    rows = blobs(30_000, 4, 30)
+    rows[777:789] += 1e4
+    assert set(np.flatnonzero((labels := KMeans(30).fit(rows).labels_) == labels[777])) == set(
+        range(777, 789)
+    )
+
+
+def test_refining_given_centers_keeps_the_ids_of_those_that_stay():
+    rows, means = separated(30, 16)
+    start = np.vstack([means[:29], means[:1] + 0.1])
+    found = KMeans(30, init=start, refine=True).fit(rows).cluster_centers_
+    assert squared_distances(found, means).argmin(1)[1:29].tolist() == list(range(1, 29))
+    assert missed_clusters(found, means) == 0
+
+
+def test_without_a_tolerance_the_centers_are_the_means_of_their_rows():
+    rows = blobs(2000, 4, 5)
+    km = KMeans(30, tol=0).fit(rows)
+    means = [rows[km.labels_ == cluster].mean(0) for cluster in range(30)]
+    np.testing.assert_allclose(km.cluster_centers_, means, atol=1e-12)

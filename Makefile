@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # A peer must get the BLAS kernels that suit the CPU.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test lint bench bench-quality bench-memory soak bench-passes pins clean
+.PHONY: demo test lint bench bench-quality bench-large-k bench-memory soak bench-passes pins clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py

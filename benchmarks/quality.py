@@ -2,9 +2,11 @@
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 
+from benchmarks.timing import heading, row, timed
 from benchmarks.workloads import SHARED, cost
 
 TRUE_SETS = "s1", "s2", "s3", "s4", "a1", "a3", "unbalance", "birch1"
@@ -15,12 +17,19 @@ PUBLISHED = {
     "spambase.data": {25: 1.540e7, 50: 5.770e6, 100: 2.011e6, 200: 6.470e5},
     "Skin_NonSkin.txt": {25: 1.0228e8},
 }
+HG_MEANS = {
+    ("tsplib3038.txt", 50): (9.83818e7, 6),
+    ("tsplib3038.txt", 100): (4.79641e7, 11),
+    ("image.txt", 50): (2.22569e6, 16),
+    ("image.txt", 100): (1.13939e6, 36),
+}
+"""Cost and seconds of one run of HG-means (Gribel and Vidal, 2019) with its defaults."""
 
 
-def ours(rows, k, seed):
+def ours(rows, k, seed, **options):
     from dkmeans import KMeans
 
-    return KMeans(k, random_state=seed).fit(rows).cluster_centers_
+    return KMeans(k, random_state=seed, **options).fit(rows).cluster_centers_
 
 
 def ours_sorted(rows, k, seed):
@@ -115,19 +124,33 @@ def published_costs(tools):
     print("| mean | | " + " | ".join(f"{np.mean(excess[tool]):+.2%}" for tool in tools) + " |")
 
 
+def thorough():
+    columns = "set", "k", "median", "worst", "seconds", "HG-means, seconds"
+    heading("The cost of --effort thorough above that of HG-means, over 3 seeds", *columns)
+    for (file, k), (theirs, their_seconds) in HG_MEANS.items():
+        rows = objective_rows(file)
+        runs = [timed(partial(ours, rows, k, seed, effort="thorough")) for seed in range(3)]
+        excess = [cost(rows, centers) / theirs - 1 for _, centers in runs]
+        seconds = np.median([seconds for seconds, _ in runs])
+        cells = f"{np.median(excess):+.2%}", f"{max(excess):+.2%}", f"{seconds:.1f}"
+        row(file.split(".")[0], k, *cells, their_seconds)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--peer-seeds", type=int, default=10)
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
-    parser.add_argument("--only", choices=["clusters", "costs"])
+    parser.add_argument("--only", choices=["clusters", "costs", "thorough"])
     options = parser.parse_args()
     if not SHARED.is_dir():
         raise SystemExit("This benchmark needs the public data sets in ../shared/data.")
     warnings.simplefilter("ignore")
-    if options.only != "costs":
+    if options.only in (None, "clusters"):
         true_clusters(options.tools, options.seeds, options.peer_seeds)
-    if options.only != "clusters":
+    if options.only in (None, "thorough"):
+        thorough()
+    if options.only in (None, "costs"):
         published_costs([tool for tool in options.tools if tool not in ("dask-ml", "scikit-learn")])
 
 

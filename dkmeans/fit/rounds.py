@@ -63,6 +63,7 @@ def in_rounds(
     run: Run,
     seed: int,
     on_round: Callable[[Run], None],
+    steady: bool,
 ) -> Run:
     """From a draft to a run that is ready for Lloyd, or that only needs its exact labels."""
     k, most = settings.k, min(problem.effort.rounds, settings.max_iter)
@@ -80,6 +81,8 @@ def in_rounds(
         run = Run(np.vstack([centers, more]), (*history, clusters.cost), n_iter=done, draft=True)
         del clusters  # Frees its shortlists on the workers.
         on_round(run)
+    if steady and start is not None and done == 2 and settled:  # No breath was worth taking.
+        return Run(start)
     centers = centers if start is None else centers[matching(start, centers)]
     patient = problem.effort.breathing > 1 or settings.tol < FitSettings(k=k).tol
     if (patient or k * problem.data.width <= CHEAP_CENTERS) and not problem.deadline.cut_short:
@@ -115,8 +118,8 @@ def _round(clusters: Clustering, k: int) -> tuple[Clustering, np.ndarray]:
 
 def _twins(clusters: Clustering, count: int, seed: int) -> np.ndarray:
     data, k = clusters.problem.data, len(clusters.centers)
-    reductions = [ClusterSums(k, costs), Top(k, 1, partial(_drawn_by_cost, seed))]
-    totals, drawn = scan(data, clusters.assigner, reductions)
+    one_row = Top(k, 1, partial(_drawn_by_cost, seed))
+    totals, drawn = scan(data, clusters.assigner, [ClusterSums(k, costs), one_row])
     split = np.argsort(-totals.each, kind="stable")[:count]
     split = split[totals.each[split] > 0]
     rows = fetch(data, drawn.numbers[split, 0])

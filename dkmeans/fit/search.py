@@ -62,7 +62,7 @@ def search(
         if run is None:
             save(run := _first_run(problem, settings, start, seed, steady))
         if run.draft:
-            save(run := in_rounds(problem, settings, start, run, seed, save))
+            save(run := in_rounds(problem, settings, start, run, seed, save, steady))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
         run, clusters = lloyd_with_momentum(problem, run, limits, report)
         # Equal solutions must tie, whichever way each was reached.

@@ -49,7 +49,8 @@ def _choose(
 ) -> None:
     for row in range(len(rows)):
         prefetch_row(rows, row + AHEAD)
-        first, second, lowest, next_lowest = -1, -1, np.inf, np.inf
+        first = second = np.int64(-1)
+        lowest = next_lowest = np.inf
         for place in range(lists.shape[1]):
             center = np.uint32(lists[row, place])
             square = squared_distance(rows, row, points, center)

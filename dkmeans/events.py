@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 Stage = Literal["read", "seed", "refine", "iterate", "statistics", "write"]
@@ -50,6 +51,20 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listeners.reset(token)
+
+
+@contextmanager
+def relayed(change: Callable[[Event], Event]) -> Iterator[None]:
+    """Today's listeners get every event emitted inside the block as `change` makes it."""
+    token = _listeners.set(tuple(partial(_relay, change, listen) for listen in _listeners.get()))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+def _relay(change: Callable[[Event], Event], listener: Listener, event: Event) -> None:
+    listener(change(event))
 
 
 @contextmanager

@@ -316,6 +316,19 @@ class OutputSettings(Settings):
     labels_format: Literal["parquet", "csv"] = setting(
         "parquet", "Format of the labels.", Group.OUTPUT, commands=("fit", "predict")
     )
+    partition_by_cluster: bool = setting(
+        False,
+        "Write the labels in a folder for each cluster, as Hive partitions.",
+        Group.OUTPUT,
+        commands=("fit", "predict"),
+    )
+    brief: bool = setting(
+        False,
+        "Leave the lists of one value per column out of the JSON files; centers.npy has the "
+        "centers. Implied when they would be too long.",
+        Group.OUTPUT,
+        commands=("fit",),
+    )
     report: bool = setting(True, "Write report.html.", Group.OUTPUT, commands=("fit", "sweep"))
     overwrite: bool = setting(
         False, "Replace an earlier result once this one is whole.", Group.OUTPUT
@@ -334,7 +347,7 @@ class OutputSettings(Settings):
         min_length=1,
     )
     checkpoint_every: float = setting(
-        5.0, "Seconds between checkpoints.", Group.OUTPUT, "SECONDS", commands=("fit",), ge=0
+        5.0, "Seconds between checkpoints.", Group.OUTPUT, "SECONDS", ge=0
     )
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dkmeans.cluster.connection import Connection
 from dkmeans.commands.request import Request
@@ -15,7 +15,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.io.filesystem import protocol_of
 from dkmeans.io.location import Location
-from dkmeans.output.checkpoints import CheckpointFile
+from dkmeans.output.checkpoints import CheckpointFile, Resumable
 from dkmeans.output.folder import OutputFolder, claim
 from dkmeans.output.identity import Identity
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dkmeans.output.staged_labels import StagedLabels
     from dkmeans.source import Source
 
+T = TypeVar("T")
 _HOW = {"output", "overwrite", "resume", "checkpoint", "checkpoint_every"}
 """The output settings that leave no trace in the result."""
 
@@ -50,6 +51,8 @@ def delivering(request: Request) -> Iterator[Delivery]:
 class Delivery:
     table: Table
     _identity: Identity
+    _checkpoints: CheckpointFile | None
+    _runtime: Runtime
 
     def __init__(
         self, request: Request, folder: OutputFolder | None, connection: Connection
@@ -99,6 +102,7 @@ class Delivery:
             model=model,
             contents=shape | (details or {}),
         )
+        self._checkpoints = self._checkpoint_file()
 
     def finished(self, init: str | None = None) -> dict[str, Any] | None:
         """With --resume, return the summary of this very job if it has been published."""
@@ -117,6 +121,8 @@ class Delivery:
             emit(Notice(f"{folder.place} already holds the result of this job."))
             summary = json.loads((folder.place / "summary.json").read() or "")
             folder.confirm()
+            if self._checkpoints:  # left by a job that was killed just after it had published
+                self._checkpoints.remove()
             return summary
         if not settings.overwrite:
             raise InputError(
@@ -125,18 +131,34 @@ class Delivery:
             )
         return None
 
-    def checkpoint_file(self) -> CheckpointFile | None:
+    def _checkpoint_file(self) -> CheckpointFile | None:
         settings, folder = self._request.output, self._folder
         if not settings.checkpoint:
             if folder is None:
                 return None
-            return CheckpointFile(folder.checkpoint, self._identity, settings.checkpoint_every)
+            if (predicting := self._identity.command == "predict") and settings.resume:
+                folder.adopt_staging()
+            place = folder.staging_checkpoint if predicting else folder.checkpoint
+            return CheckpointFile(place, self._identity, settings.checkpoint_every)
         place = Location.of(settings.checkpoint, self._request.storage_options)
         if folder and folder.place.holds(place):
             raise InputError(f"--checkpoint {place} is inside the output folder. Put it elsewhere.")
         file = CheckpointFile(place, self._identity, settings.checkpoint_every)
         file.check_replaceable()
         return file
+
+    def resumed(self, restore: Callable[[dict[str, Any]], T]) -> T | None:
+        """With --resume, the state in this job's checkpoint."""
+        file = self._checkpoints if self._request.output.resume else None
+        return file.load(restore) if file else None
+
+    @contextmanager
+    def recording(self) -> Iterator[Callable[[Resumable], None] | None]:
+        """Yield the callback that takes checkpoints. They go once the block has published."""
+        with self._checkpoints.recording() if self._checkpoints else nullcontext() as offer:
+            yield offer
+        if self._checkpoints:
+            self._checkpoints.remove()
 
     def connect(self, function: str | None = None, also_read: Sequence[str] = ()) -> Runtime:
         """Make the last checks on the output folder, then start or reach the workers."""
@@ -153,14 +175,20 @@ class Delivery:
             self._sign = self._folder.open_staging()
             if self._request.output.labels and self._identity.command != "sweep":
                 paths.append((self._sign, f"The output folder {self._folder.place}"))
-        return self._connection.open(paths, function)
+        self._runtime = self._connection.open(paths, function)
+        return self._runtime
 
     def label_sink(self) -> StagedLabels | None:
         from dkmeans.output.staged_labels import StagedLabels
 
         settings = self._request.output
         if self._folder and self._sign and settings.labels:
-            self._labels = StagedLabels(self._folder.staging, settings.labels_format, self._sign)
+            self._labels = StagedLabels(
+                self._folder.staging,
+                settings.labels_format,
+                self._sign,
+                settings.partition_by_cluster,
+            )
         return self._labels
 
     def publish(self, summary: dict[str, Any], texts: dict[str, str]) -> None:
@@ -170,5 +198,5 @@ class Delivery:
         if self._folder:
             text = json.dumps(summary, indent=1, allow_nan=False) + "\n"
             n_rows = summary["n_rows"] + summary["n_skipped"]
-            parts = self._labels.files(n_rows) if self._labels else {}
+            parts = self._labels.files(n_rows, self._runtime) if self._labels else {}
             self._folder.publish(self._identity, {"summary.json": text, **texts}, parts)

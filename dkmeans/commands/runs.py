@@ -6,7 +6,6 @@ The engine is imported inside the functions, once local workers have begun to lo
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -47,24 +46,17 @@ def run_fit(
         )
         settings = settings.model_copy(update={"init": public_url(settings.init)})
         delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
-        checkpoints = delivery.checkpoint_file()
         earlier = delivery.finished(None if start is None else settings.init)
         if earlier is not None:
-            if checkpoints:  # left by a job that was killed just after it had published
-                checkpoints.remove()
             return FitSummary.from_plain(earlier)
         from dkmeans.fit.checkpoint import Checkpoint
 
-        resume = (
-            checkpoints.load(Checkpoint.from_dict)
-            if checkpoints and request.output.resume
-            else None
-        )
+        resume = delivery.resumed(Checkpoint.from_dict)
         runtime = delivery.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.fit import fit
 
-        with checkpoints.recording() if checkpoints else nullcontext() as on_checkpoint:
+        with delivery.recording() as on_checkpoint:
             result = fit(
                 source,
                 settings,
@@ -83,8 +75,6 @@ def run_fit(
 
                 texts["report.html"] = fit_report(summary, result.sample)
             delivery.publish(summary.plain(), texts)
-        if checkpoints:
-            checkpoints.remove()
         return summary
 
 
@@ -107,15 +97,26 @@ def run_predict(
         earlier = delivery.finished()
         if earlier is not None:
             return PredictSummary.from_plain(earlier)
+        saved = delivery.resumed(dict)
         runtime = delivery.connect(loading.function_name(metric), also_read=[place.url])
 
+        from dkmeans.commands.prediction_state import PredictionState
         from dkmeans.jobs.predict import predict
 
-        sink = delivery.label_sink()
-        summary = _without_secrets(
-            predict(model, source, runtime, missing=missing, write_labels=sink)
-        )
-        delivery.publish(summary.plain(), {})
+        state = PredictionState(source, labels := delivery.label_sink())
+        with delivery.recording() as offer:
+            found = predict(
+                model,
+                source,
+                runtime,
+                missing=missing,
+                write_labels=labels,
+                resume=state.restore(saved) if saved else None,
+                on_checkpoint=offer and (lambda totals: offer(state.at(totals))),
+                checkpoint_every=request.output.checkpoint_every,
+            )
+            summary = _without_secrets(found)
+            delivery.publish(summary.plain(), {})
         return summary
 
 
@@ -136,18 +137,24 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
         earlier = delivery.finished()
         if earlier is not None:
             return SweepSummary.from_plain(earlier)
+        from dkmeans.fit.checkpoint import SweepCheckpoint
+
+        resume = delivery.resumed(SweepCheckpoint.from_dict)
         runtime = delivery.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.sweep import sweep
 
-        result = sweep(source, ks, settings, runtime, function=function)
-        summary = _without_secrets(result.summary)
-        texts = {f"models/k{k}.json": model.to_json() for k, model in result.models.items()}
-        if delivery.wants_report:
-            from dkmeans.report.page import sweep_report
+        with delivery.recording() as offer:
+            result = sweep(
+                source, ks, settings, runtime, function=function, resume=resume, on_checkpoint=offer
+            )
+            summary = _without_secrets(result.summary)
+            texts = {f"models/k{k}.json": model.to_json() for k, model in result.models.items()}
+            if delivery.wants_report:
+                from dkmeans.report.page import sweep_report
 
-            texts["report.html"] = sweep_report(summary)
-        delivery.publish(summary.plain(), texts)
+                texts["report.html"] = sweep_report(summary)
+            delivery.publish(summary.plain(), texts)
         return summary
 
 

@@ -27,6 +27,13 @@ from dkmeans.source import Batch, Source
 _serial = count()
 
 
+class NoRows(InputError):
+    def __init__(
+        self, message: str = "The input has no rows. Give it at least one row of numbers."
+    ):
+        super().__init__(message)
+
+
 @dataclass(frozen=True)
 class Dataset:
     survey: Survey
@@ -103,8 +110,13 @@ class Dataset:
 
 
 @contextmanager
-def open_dataset(source: Source, inspect: Inspection, runtime: Runtime) -> Iterator[Dataset]:
-    """Read the source once. Whatever the workers hold is freed when the block ends."""
+def open_dataset(
+    source: Source, inspect: Inspection, runtime: Runtime, first_row: int = 0
+) -> Iterator[Dataset]:
+    """Read the source once. Whatever the workers hold is freed when the block ends.
+
+    Messages count the rows from `first_row`.
+    """
     runner: Runner
     if runtime.client is None:
         store = Store(memory_ceilings(runtime.memory_limit), runtime.scratch)
@@ -114,7 +126,7 @@ def open_dataset(source: Source, inspect: Inspection, runtime: Runtime) -> Itera
 
         runner = ClusterRunner(runtime.client, runtime)
     try:
-        yield _load(runner, source.pieces, inspect, source.dtype)
+        yield _load(runner, source.pieces, inspect, source.dtype, first_row)
     finally:
         runner.close()
 
@@ -128,12 +140,14 @@ def small_dataset(points: np.ndarray, weights: np.ndarray | None, parts: int = 1
     return _load(ThreadRunner(Store(None, None), parts, quiet=True), pieces, inspect, points.dtype)
 
 
-def _load(runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.dtype) -> Dataset:
+def _load(
+    runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.dtype, first_row: int = 0
+) -> Dataset:
     loaded = runner.load(pieces, inspect) if pieces else []
-    _raise_first_fault(loaded)
+    _raise_first_fault(loaded, first_row)
     surveys = [piece.survey for piece in loaded if piece.survey]
     if not surveys or not (survey := reduce(operator.add, surveys)).n_rows:
-        raise InputError("The input has no rows. Give it at least one row of numbers.")
+        raise NoRows
     if not all(piece.stored for piece in loaded):
         message = (
             "The rows fit in neither memory nor the scratch disk, so part of the source is read "
@@ -150,8 +164,7 @@ def _load(runner: Runner, pieces: Sequence[Any], inspect: Inspection, dtype: np.
     return Dataset(survey, np.dtype(dtype), runner, inspect, [(place,) for place in places])
 
 
-def _raise_first_fault(loaded: Sequence[Loaded]) -> None:
-    first_row = 0
+def _raise_first_fault(loaded: Sequence[Loaded], first_row: int) -> None:
     for piece in loaded:
         if piece.fault:
             row, place, what, remedy = piece.fault

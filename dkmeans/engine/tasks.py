@@ -127,3 +127,8 @@ def client_ids(dask_scheduler: Any) -> list[str]:
 
 async def remove_worker(address: str, dask_scheduler: Any) -> None:
     await dask_scheduler.remove_worker(address, stimulus_id=f"dkmeans-stalled-{time.time()}")
+
+
+def errand(packed: bytes) -> Any:
+    function, item = unpack(packed)
+    return function(item)

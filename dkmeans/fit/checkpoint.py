@@ -39,6 +39,25 @@ class Checkpoint:
         return cls(tuple(fields["tries"]), _run(fields["best"]), _run(fields["current"]))
 
 
+@dataclass(frozen=True)
+class SweepCheckpoint:
+    """A sweep is a series of steps, each of which takes several runs to their end together."""
+
+    steps: tuple[tuple[Run, ...], ...] = ()
+    current: tuple[Run, ...] = ()
+    ended: tuple[int, ...] = ()
+    """Which of the current runs are at their end."""
+
+    def to_dict(self) -> dict[str, Any]:
+        runs = [[_plain(run) for run in step] for step in (*self.steps, self.current)]
+        return {"steps": runs[:-1], "current": runs[-1], "ended": self.ended}
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "SweepCheckpoint":
+        runs: list[Any] = [tuple(map(_run, step)) for step in (*fields["steps"], fields["current"])]
+        return cls(tuple(runs[:-1]), runs[-1], tuple(fields["ended"]))
+
+
 def _plain(run: Run | None) -> dict[str, Any] | None:
     return None if run is None else vars(run)
 

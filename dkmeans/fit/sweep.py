@@ -1,7 +1,7 @@
 """Centers for many values of k, from one seeding and one series of passes."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from dkmeans.engine.dataset import Dataset
 from dkmeans.events import Progress, emit
+from dkmeans.fit.checkpoint import SweepCheckpoint
 from dkmeans.fit.coreset import draw_coreset
 from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
@@ -25,15 +26,20 @@ _EFFORT = 0.25
 
 
 def sweep_runs(
-    problem: Problem, all_rows: Dataset, settings: FitSettings, ks: Sequence[int]
+    problem: Problem,
+    all_rows: Dataset,
+    settings: FitSettings,
+    ks: Sequence[int],
+    resume: SweepCheckpoint | None = None,
+    on_checkpoint: Callable[[SweepCheckpoint], None] | None = None,
 ) -> list[Run]:
     """The best run for each of the ascending `ks`. The cost never rises from one to the next."""
-    limits = limits_for(problem, settings)
+    steps = _Steps(limits_for(problem, settings), resume or SweepCheckpoint(), on_checkpoint)
     best: list[Run] = []
     idle = 0
     for number in range(settings.n_init):
-        starts = _starts(problem, settings, ks, stream(settings.seed, "try", number))
-        runs = _iterate(problem, starts, limits)
+        starts = partial(_starts, problem, settings, ks, stream(settings.seed, "try", number))
+        runs = steps.iterate(problem, starts)
         idle = (
             idle + 1
             if best and all(a.cost <= b.cost for a, b in zip(best, runs, strict=True))
@@ -48,14 +54,14 @@ def sweep_runs(
             break
     whole = problem.on(all_rows)
     if problem.data is not all_rows:  # A stopped run is only measured.
-        best = _iterate(whole, [replace(run, history=()) for run in best], limits)
+        best = steps.iterate(whole, [replace(run, history=()) for run in best])
     for i, j in pairwise(range(len(ks))):
         if best[j].cost > best[i].cost:
             # The smaller solution, with far-off rows as further centers, can only cost less.
             fewer = best[i].centers
             more = np.concatenate([fewer, fewer[[0] * (ks[j] - ks[i])]])
-            [padded] = _iterate(whole, [replace(best[j], centers=more, history=())], limits)
-            [settled] = _iterate(whole, [Run(padded.centers)], limits)
+            [padded] = steps.iterate(whole, [replace(best[j], centers=more, history=())])
+            [settled] = steps.iterate(whole, [Run(padded.centers)])
             best[j] = min(settled, padded, key=lambda run: run.cost)
     return best
 
@@ -76,18 +82,41 @@ def _starts(problem: Problem, settings: FitSettings, ks: Sequence[int], seed: in
     return starts
 
 
-def _iterate(problem: Problem, starts: Sequence[Run], limits: Limits) -> list[Run]:
-    going: dict[int, Run] = {}
+@dataclass
+class _Steps:
+    """Gives the results of the steps that a checkpoint holds, then computes the others."""
 
-    def iterate(number: int) -> Run:
-        run, clusters = lloyd(problem, starts[number], limits, partial(going.__setitem__, number))
-        going.pop(number, None)
-        return replace(run, centers=run.centers[np.argsort(-clusters.weights, kind="stable")])
+    limits: Limits
+    saved: SweepCheckpoint
+    on_checkpoint: Callable[[SweepCheckpoint], None] | None
+    taken: int = 0
 
-    def report() -> None:
-        if runs := going.values():
-            total = max(expected_iterations(run, limits) for run in runs)
-            emit(Progress("iterate", max(run.n_iter for run in runs), total))
+    def iterate(self, problem: Problem, starts: list[Run] | Callable[[], list[Run]]) -> list[Run]:
+        self.taken += 1
+        if self.taken <= len(self.saved.steps):
+            return list(self.saved.steps[self.taken - 1])
+        runs = list(self.saved.current or (starts() if callable(starts) else starts))
+        ended = set(self.saved.ended)
 
-    emit(Progress("iterate", 0, limits.max_iter))
-    return in_lockstep(problem.data, [partial(iterate, i) for i in range(len(starts))], report)
+        def finish(i: int) -> None:
+            run, clusters = lloyd(problem, runs[i], self.limits, partial(runs.__setitem__, i))
+            order = np.argsort(-clusters.weights, kind="stable")
+            runs[i] = replace(run, centers=run.centers[order])
+            ended.add(i)
+
+        def between_passes() -> None:
+            self._save(SweepCheckpoint(self.saved.steps, tuple(runs), tuple(sorted(ended))))
+            if going := [run for i, run in enumerate(runs) if run.history and i not in ended]:
+                total = max(expected_iterations(run, self.limits) for run in going)
+                emit(Progress("iterate", max(run.n_iter for run in going), total))
+
+        emit(Progress("iterate", 0, self.limits.max_iter))
+        loops = [partial(finish, i) for i in range(len(runs)) if i not in ended]
+        in_lockstep(problem.data, loops, between_passes)
+        self._save(SweepCheckpoint((*self.saved.steps, tuple(runs))))
+        return runs
+
+    def _save(self, checkpoint: SweepCheckpoint) -> None:
+        self.saved = checkpoint
+        if self.on_checkpoint:
+            self.on_checkpoint(checkpoint)

@@ -25,6 +25,7 @@ class WrittenPart(NamedTuple):
     first_row: int
     rows: int
     size: int
+    decoded_bytes: int = 0
 
 
 class LabelWriter:
@@ -48,7 +49,16 @@ class LabelWriter:
     ) -> WrittenPart:
         table = _labels(first_row, clusters, distances, kept)
         name = f"part-{part:05d}.{self._format}"
-        return WrittenPart(name, first_row, len(table), write_table(table, self._folder / name))
+        size = write_table(table, self._folder / name)
+        return WrittenPart(name, first_row, len(table), size, _decoded_bytes(table))
+
+
+def _decoded_bytes(table: pa.Table) -> int:
+    """Roughly, with dictionaries spelled out."""
+    coded = (a for c in table.columns for a in c.chunks if isinstance(a, pa.DictionaryArray))
+    return table.nbytes + sum(
+        a.dictionary.nbytes * len(a) // (len(a.dictionary) or 1) for a in coded
+    )
 
 
 def write_table(table: pa.Table, file: Location) -> int:
@@ -98,12 +108,14 @@ def _write_parquet(table: pa.Table, sink: pa.NativeFile) -> None:
     import pyarrow.parquet as pq
 
     # Dictionaries and codecs would double the time, and gain little on these three columns.
-    kept = table.column_names[len(_OWN_COLUMNS) :]
+    kept = [name for name in table.column_names if name not in _OWN_COLUMNS]
     pq.write_table(
         table,
         sink,
         use_dictionary=kept,
-        column_encoding={"row": "DELTA_BINARY_PACKED", "cluster": "DELTA_BINARY_PACKED"},
+        column_encoding=dict.fromkeys(
+            {"row", "cluster"} & {*table.column_names}, "DELTA_BINARY_PACKED"
+        ),
         compression="snappy" if kept else "none",
         write_statistics=False,
         write_batch_size=2**14,

@@ -1,6 +1,6 @@
 """Label new rows. Each batch is labelled as it is read, and only its labels are kept."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,18 +10,17 @@ import numpy as np
 from dkmeans.assign.assignment import Assignment
 from dkmeans.describe.drift import drift_from, warn_of
 from dkmeans.engine.blocks import Block
-from dkmeans.engine.dataset import open_dataset
+from dkmeans.engine.dataset import NoRows
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
 from dkmeans.io.expanded import expanded
 from dkmeans.jobs.record import observed, report_gaps
+from dkmeans.jobs.waves import Totals, Waves
+from dkmeans.kernels.tally import amount
 from dkmeans.messages import respelled
 from dkmeans.model import Model
-from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.labels import LabelSink, WriteLabels
-from dkmeans.reduce.sums import Sizes
-from dkmeans.scan import Reduction, scan
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
 from dkmeans.summary import PredictSummary
@@ -86,15 +85,25 @@ def predict(
     *,
     missing: Missing | None = None,
     write_labels: LabelSink | None = None,
+    resume: Totals | None = None,
+    on_checkpoint: Callable[[Totals], None] | None = None,
+    checkpoint_every: float = 0,
 ) -> PredictSummary:
     labeler = Labeler.of(model, missing)
     source = expanded(source) if source.nonzeros and not model.encoding else source
-    with observed(source) as record, open_dataset(source, labeler, runtime) as data:
-        survey = data.survey
+    write = WriteLabels(write_labels, model.metric) if write_labels else None
+    waves = Waves(source, labeler, Labeler, len(model.centers), write, runtime)
+    with observed(source) as record:
+        if on_checkpoint:
+            totals = resume or Totals()
+            for totals in waves.each(totals, checkpoint_every):  # noqa: B020
+                on_checkpoint(totals)
+        else:
+            totals = waves.all_at_once()
+        if (survey := totals.survey) is None:
+            raise NoRows
         report_gaps(source, survey, labeler.missing)
-        write = [WriteLabels(write_labels, model.metric)] if write_labels else []
-        reductions: list[Reduction] = [*write, Sizes(len(model.centers)), Cost()]
-        *_, sizes, cost = scan(data, Labeler, reductions, stage="write")
+        sizes, cost = totals.sizes, amount(totals.cost_tally)
         n_rows = survey.n_rows - survey.n_skipped
         drift = None
         if survey.total_weight:

@@ -1,6 +1,6 @@
 """A sweep: a model and scores for each k, and a suggestion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +14,7 @@ from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, Progress, emit
+from dkmeans.fit.checkpoint import SweepCheckpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.sweep import sweep_runs
 from dkmeans.jobs.encoding import encoded
@@ -45,6 +46,8 @@ def sweep(
     runtime: Runtime,
     *,
     function: DistanceFunction | None = None,
+    resume: SweepCheckpoint | None = None,
+    on_checkpoint: Callable[[SweepCheckpoint], None] | None = None,
 ) -> SweepResult:
     asked = sorted(set(ks))
     if not asked or asked[0] < 1:
@@ -61,7 +64,7 @@ def sweep(
             raise too_few_rows(asked[0], f"{n_rows:,} rows")
         # One more at each end, so that a bend in the cost curve shows there too.
         tried = [k for k in (asked[0] - 1, *asked, asked[-1] + 1) if 1 <= k <= n_rows]
-        runs = sweep_runs(problem, prepared.points, settings, tried)
+        runs = sweep_runs(problem, prepared.points, settings, tried, resume, on_checkpoint)
 
         emit(Progress("statistics", 0, 1))
         finals = [partial(finalize, prepared, problem, run.centers, Wanted(), True) for run in runs]

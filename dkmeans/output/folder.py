@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from fnmatch import fnmatch
 
 from dkmeans import signals
 from dkmeans.errors import InputError, JobError
@@ -116,8 +117,25 @@ class OutputFolder(ABC):
                 "will not replace it. Choose another folder, or remove it yourself."
             )
 
+    @property
+    def staging_checkpoint(self) -> Location:
+        """For a job that has written part of its result. It keeps the staging folder alive."""
+        return self.work / f"{self.staging.url.rpartition('/')[2]}.json"
+
+    def adopt_staging(self) -> None:
+        """Go on in the staging folder that has a checkpoint, if there is one."""
+        for name in self._staging_checkpoints():
+            self.staging = self.work / name.removesuffix(".json")
+
+    def _staging_checkpoints(self) -> list[str]:
+        return [name for name in self.work.names() if fnmatch(name, "staged-*.json")]
+
     def open_staging(self) -> Location:
         """Create the staging folder, and return a file by which workers can tell they see it."""
+        for name in self._staging_checkpoints():
+            if (self.work / name) != self.staging_checkpoint:
+                (self.work / name).remove()
+                (self.work / name.removesuffix(".json")).remove_folder()
         sign = self.staging / ".staging"
         sign.write("")
         return sign
@@ -130,8 +148,9 @@ class OutputFolder(ABC):
         files = dict(sorted((files | dict(staged)).items()))
         found = self.staging.files()
         _require_whole(self.staging, files, found)
-        # The rest is what killed workers left half written.
+        # The rest is what killed workers left half written, and what was only a step on the way.
         self.staging.for_each(found.keys() - files, lambda name: (self.staging / name).remove())
+        (self.staging / "unsorted").remove_folder()
         self.lock.verify()
         self.check_writable(may_be_empty=True)
         with signals.uninterrupted():
@@ -144,10 +163,11 @@ class OutputFolder(ABC):
     def tidy(self) -> None:
         """Mend a publication that was cut short, then drop every unpublished file."""
         leftovers = self.work.names()
-        staged = [name for name in leftovers if name.startswith("staged-")]
+        staged = [name for name in leftovers if name.startswith("staged-") and "." not in name]
         self._recover([self.work / name for name in staged])
         for name in staged:
-            (self.work / name).remove_folder()
+            if f"{name}.json" not in leftovers:
+                (self.work / name).remove_folder()
         for name in leftovers:
             if name.endswith(".tmp"):
                 (self.work / name).remove()

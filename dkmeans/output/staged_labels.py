@@ -7,7 +7,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError, JobError
+from dkmeans.io.filesystem import Disk
 from dkmeans.io.labels import LabelWriter, WrittenPart
 from dkmeans.io.location import Location
 
@@ -20,7 +22,10 @@ class StagedLabels:
     format: Literal["parquet", "csv"]
     sign: Location
     """A file that the client wrote in the staging folder."""
+    by_cluster: bool = False
+    """Then the parts are only the first step, and `files` regroups them."""
     parts: list[WrittenPart] = field(default_factory=list)
+    _flushed: int = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"parts": []}
@@ -32,23 +37,45 @@ class StagedLabels:
                 f"The worker on {socket.gethostname()} cannot see the output folder. "
                 "Write the output to a shared file system or an object store."
             )
-        folder = self.staging / "labels"
-        return LabelWriter(folder.url, self.format, folder.options)(*part)
+        folder, format = self.folder, "parquet" if self.by_cluster else self.format
+        return LabelWriter(folder.url, format, folder.options)(*part)
+
+    @property
+    def folder(self) -> Location:
+        return self.staging / ("unsorted" if self.by_cluster else "labels")
+
+    def adopt(self, parts: Iterable[WrittenPart]) -> bool:
+        """Take over an earlier job's parts, provided that they are all there."""
+        parts, found = list(parts), self.folder.files()
+        if whole := all(found.get(part.name) == part.size for part in parts):
+            self.parts, self._flushed = parts, len(parts)
+        return whole
+
+    def flush(self) -> None:
+        """Before a checkpoint speaks of the parts, they must be safe from a power cut."""
+        if isinstance(disk := self.folder.fs, Disk):
+            disk.flush(f"{self.folder.path}/{part.name}" for part in self.parts[self._flushed :])
+        self._flushed = len(self.parts)
 
     def confirm(self, parts: Iterable[WrittenPart]) -> None:
         self.parts += parts
 
-    def files(self, n_rows: int) -> dict[str, int]:
+    def files(self, n_rows: int, runtime: Runtime | None = None) -> dict[str, int]:
         """The size of each part, by its name in the result. They must hold each row once."""
         done = 0
         for part in sorted(self.parts, key=lambda part: part.first_row):
             if part.first_row != done:
                 break
             done += part.rows
-        written = sum(part.rows for part in self.parts)
+        parts = self.parts
+        if self.by_cluster and runtime and done == n_rows:
+            from dkmeans.output.partitions import partition
+
+            parts = partition(parts, self.folder, self.staging / "labels", self.format, runtime)
+        written = sum(part.rows for part in parts)
         if not done == written == n_rows:
             raise JobError(
                 f"The labels have {written:,} rows, in order up to row {done:,}, but the input "
                 f"has {n_rows:,}. Nothing was published. Run the job again."
             )
-        return {f"labels/{part.name}": part.size for part in self.parts}
+        return {f"labels/{part.name}": part.size for part in parts}

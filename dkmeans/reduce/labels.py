@@ -34,12 +34,14 @@ class Labels(Reduction[np.ndarray]):
 class WriteLabels(Reduction[None]):
     sink: LabelSink
     metric: Metric
+    first_part: int = 0
+    first_row: int = 0
 
     def chunk(self, block: LabeledBlock) -> list[Any]:
         labels = _unless_skipped(block, block.labels, -1)
         distances = _unless_skipped(block, self.metric.distances(block.costs), np.nan)
-        place = block.place
-        receipt = self.sink(place.number, place.first_row, labels, distances, block.rows.kept)
+        part, row = self.first_part + block.place.number, self.first_row + block.place.first_row
+        receipt = self.sink(part, row, labels, distances, block.rows.kept)
         return [] if receipt is None else [receipt]
 
     def finish(self, total: list[Any]) -> None:

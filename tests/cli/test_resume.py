@@ -7,10 +7,13 @@ import signal
 import subprocess
 from pathlib import Path
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.processes import DKMEANS, Job, result_bits
 from dkmeans.events import listening
+from dkmeans.io import pieces
 from tests.cli.support import contents_of, dkmeans, names_in, three_groups, write_csv
 
 CHECKPOINT = Path(".out.dkmeans/checkpoint.json")
@@ -217,3 +220,62 @@ def test_a_job_that_the_first_release_finished_is_finished(rows, command):
     marker["job"]["settings"]["added_later"] = 5
     today.write_text(json.dumps(marker))
     assert "added_later was 5 and is now the default" in dkmeans(*command, "--resume").refusal()
+
+
+def stopping_at(stage, done):
+    def listen(event):
+        if getattr(event, "stage", None) == stage and event.done >= done:
+            raise KeyboardInterrupt
+
+    return listening(listen)
+
+
+def without_times(summary):
+    return summary | {"seconds": None}
+
+
+@pytest.mark.parametrize("harm", [None, "a part is lost", "no --resume"])
+def test_a_prediction_resumes_without_reading_or_writing_its_finished_parts(harm, monkeypatch):
+    monkeypatch.setattr(pieces, "_MOST_FILES_A_PIECE", 1)
+    Path("in").mkdir()
+    for number in range(9):
+        write_csv(Path(f"in/{number}.csv"), three_groups(6 + 6 * number))
+    Path("in/1.csv").write_text("name,x,y\ngap,,1\n")
+    for number in 2, 3:  # A whole wave without rows.
+        Path(f"in/{number}.csv").write_text("name,x,y\n")
+    model = Path(__file__).with_name("stored") / "model.json"
+    command = ("predict", model, "in", "--missing", "skip", "--threads", 1, "--json")
+    expected = dkmeans(*command, "-o", "whole").json
+    command = (*command, "-o", "out", "--checkpoint-every", 0)
+    with stopping_at("write", 7):
+        assert dkmeans(*command).status == 130
+    written = {part.name: part.stat() for part in Path(".out.dkmeans").glob("*/labels/*")}
+    assert 2 < len(written) < 7
+    if harm == "a part is lost":
+        next(Path(".out.dkmeans").glob("*/labels/*")).unlink()
+
+    read, counted = pieces.FilePiece.read, []
+    monkeypatch.setattr(pieces.FilePiece, "read", lambda piece: counted.append(1) or read(piece))
+    summary = dkmeans(*command, *([] if harm == "no --resume" else ["--resume"])).json
+    assert without_times(summary) == without_times(expected)
+    assert pq.read_table("out/labels") == pq.read_table("whole/labels")
+    assert pq.read_table("out/labels")["row"].to_pylist() == list(range(217))
+    times = (Path("out/labels", n).stat().st_mtime_ns == s.st_mtime_ns for n, s in written.items())
+    assert (all(times), len(counted) <= 3) == (not harm, not harm)
+    assert not Path(".out.dkmeans").exists()
+
+
+@pytest.mark.parametrize(("stage", "done"), [("iterate", 3), ("statistics", 0)])
+def test_a_sweep_resumes_to_the_same_bits_without_searching_again(stage, done):
+    write_csv(Path("rows.csv"), np.random.default_rng(0).normal(size=(600, 2)))
+    command = ("sweep", "rows.csv", "-k", "2..6", "--no-refine", "--no-report", "--json")
+    expected = dkmeans(*command, "-o", "whole").json
+    with stopping_at(stage, done):
+        assert dkmeans(*command, "-o", "out").status == 130
+    events = []
+    with listening(events.append):
+        summary = dkmeans(*command, "-o", "out", "--resume").json
+    assert without_times(summary) == without_times(expected)
+    assert Path("out/models/k5.json").read_text() == Path("whole/models/k5.json").read_text()
+    steps = {(event.stage, event.done) for event in events if hasattr(event, "stage")}
+    assert not {step for step in steps if step[0] == "seed" or step == ("iterate", 1)}

@@ -57,6 +57,16 @@ def public_url(text: str) -> str:
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
+class SecretUrl(str):
+    def __repr__(self) -> str:
+        return repr(public_url(str(self)))
+
+
+def discreet(value: Any) -> Any:
+    """The same value, whose repr shows no credentials."""
+    return SecretUrl(value) if type(value) is str and public_url(value) != value else value
+
+
 def hidden_choice(url: str) -> str:
     """What `public_url` drops, and yet may choose the file: the user and most of the query."""
     user = _USER.search(url)

@@ -8,15 +8,25 @@ Anything else that a reader does not know, it may ignore.
 import hashlib
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dkmeans.errors import InputError
+from dkmeans.errors import AccessError, InputError
+from dkmeans.json_text import Streamed, long_list
 from dkmeans.metrics import BUILT_IN, DistanceFunction
 from dkmeans.model import Model
+from dkmeans.model_arrays import (
+    Sibling,
+    centers_in_full,
+    is_too_large_for_json,
+    npy_content,
+    read_array,
+    reference,
+)
 from dkmeans.model_notes import ModelNotes
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.encoding import Encoding
@@ -27,6 +37,9 @@ from dkmeans.version import __version__
 FORMAT_VERSION = 2
 _LABELING_SETTINGS = {"k", "missing", "metric", "p"}
 """The other settings steered the search, or have left their effect in the scaling."""
+_ARRAYS = "arrays"
+"""What a brief model requires, and the field that names its .npy files."""
+_MOST_VALUES_A_LINE = 2**16
 
 Fields = dict[str, Any]
 
@@ -52,6 +65,63 @@ class _NewerRelease(Exception):
 
 
 def to_json(model: Model, written_by: str = __version__) -> str:
+    """The whole model, spelled as the first release spelled it."""
+    return b"".join(_text(_fields(model, written_by))).decode()
+
+
+def to_files(model: Model, name: str, brief: bool = False) -> dict[str, Iterable[Any]]:
+    """The content of the file `name`, and, if it is brief, first of the arrays that it needs."""
+    fields, files = _fields(model, __version__), dict[str, Iterable[Any]]()
+    if brief or is_too_large_for_json(model):
+        stem = "" if name == "model.json" else f"{name.removesuffix('.json')}."
+        fields, files = _in_brief(model, fields, stem)
+    return files | {name: Streamed(lambda: _text(fields, quickly=True))}
+
+
+def _in_brief(model: Model, fields: Fields, stem: str) -> tuple[Fields, dict[str, Iterable[Any]]]:
+    by_column = [model.space.offsets, model.space.factors, model.column_means, model.space.fill]
+    arrays = {"columns": np.stack([values for values in by_column if values is not None])}
+    if centers_in_full(model) is model.centers:
+        arrays["centers"] = model.centers
+    contents = {key: npy_content(array) for key, array in arrays.items()}
+    moved = {"fill", "column_means", *arrays.keys() & {"centers"}}
+    fields = {key: value for key, value in fields.items() if key not in moved} | {
+        "format_version": FORMAT_VERSION,
+        "requires": [*fields.get("requires", ()), _ARRAYS],
+        "scaling": {"method": model.settings.scale},
+        _ARRAYS: {key: reference(f"{stem}{key}.npy", contents[key]) for key in arrays},
+    }
+    return fields, {f"{stem}{key}.npy": content for key, content in contents.items()}
+
+
+def _with_arrays(fields: Fields, sibling: Sibling | None) -> Fields:
+    arrays = {key: read_array(wanted, sibling) for key, wanted in dict(fields[_ARRAYS]).items()}
+    offsets, factors, means, *fill = arrays.pop("columns")
+    return (fields | arrays) | {
+        "requires": [name for name in fields["requires"] if name != _ARRAYS],
+        "scaling": {"offsets": offsets, "factors": factors},
+        "column_means": means,
+        "fill": fill[0] if fill else None,
+    }
+
+
+def _text(fields: Fields, quickly: bool = False) -> Iterator[bytes]:
+    for place, (key, value) in enumerate(fields.items()):
+        yield f'{"," if place else "{"}\n "{key}": '.encode()
+        if callable(value):
+            value = value()
+        if quickly and isinstance(value, np.ndarray) and value.size > _MOST_VALUES_A_LINE:
+            yield from long_list(len(value), value.shape[1], partial(_rows_of, value))
+        else:
+            yield json.dumps(value, allow_nan=False, default=np.ndarray.tolist).encode()
+    yield b"\n}\n"
+
+
+def _rows_of(array: np.ndarray, part: slice) -> list:
+    return list(array[part].tolist())
+
+
+def _fields(model: Model, written_by: str) -> Fields:
     fill, sparse = model.space.fill, model.encoding and not model.encoding.values
     parts = {name: value for name in PARTS if (value := getattr(model, name)) is not None}
     fields = {
@@ -73,23 +143,29 @@ def to_json(model: Model, written_by: str = __version__) -> str:
         "inertia": model.inertia,
         "sizes": model.sizes.tolist(),
         "counts": model.counts.tolist(),
-        "centers": _nonzeros(model.centers) if sparse else model.centers.tolist(),
+        "centers": partial(_nonzeros, model.centers) if sparse else model.centers,
     }
     if model.resultants is not None:
         fields["resultants"] = model.resultants.tolist()
     if model.notes:
         fields["fit_notes"] = model.notes.model_dump(exclude_defaults=True)
-    fields |= {name: PARTS[name].write(value) for name, value in parts.items()}
-    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in fields.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return fields | {name: PARTS[name].write(value) for name, value in parts.items()}
 
 
 def digest_of(model: Model) -> str:
     """What a job's identity holds. It is the same in every release, so that jobs can resume."""
-    return hashlib.sha256(to_json(model, written_by="0.1.0").encode()).hexdigest()
+    fields = _fields(model, written_by="0.1.0")
+    if model.notes:  # Then the first release did not write it, and a quicker way will do.
+        fields = _in_brief(model, fields, "")[0]
+    return hashlib.sha256(b"".join(_text(fields))).hexdigest()
 
 
-def from_json(text: str | bytes, where: str, function: DistanceFunction | None = None) -> Model:
+def from_json(
+    text: str | bytes,
+    where: str,
+    function: DistanceFunction | None = None,
+    sibling: Sibling | None = None,
+) -> Model:
     try:
         fields = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
         version = fields["format_version"]
@@ -97,9 +173,12 @@ def from_json(text: str | bytes, where: str, function: DistanceFunction | None =
             raise ValueError(f"its format version is {version!r}")
         if version > FORMAT_VERSION:
             raise _NewerRelease(f"format version {version}")
-        if unknown := [name for name in fields.get("requires", ()) if name not in PARTS]:
+        required = list(fields.get("requires", ()))
+        if unknown := [name for name in required if name not in (*PARTS, _ARRAYS)]:
             raise _NewerRelease(repr(unknown[0]))
-        return _model(fields, function)
+        return _model(_with_arrays(fields, sibling) if _ARRAYS in required else fields, function)
+    except AccessError:
+        raise
     except _NewerRelease as news:
         raise InputError(
             f"{where} was written by a newer release: it has {news}, which this dkmeans "
@@ -118,7 +197,7 @@ def _model(fields: Fields, function: DistanceFunction | None) -> Model:
     columns = fields["columns"]
     parts = {name: PARTS[name].read(fields) for name in fields.get("requires", ())}
     if encoding := parts.get("encoding"):
-        if not encoding.values:
+        if not encoding.values and isinstance(fields["centers"], list):
             fields = fields | {"centers": _in_full(fields["centers"], encoding.width)}
     elif not (isinstance(columns, list) and columns and all(type(c) is str for c in columns)):
         raise ValueError("'columns' is not a list of names")

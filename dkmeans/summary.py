@@ -6,7 +6,8 @@ is None. A new field needs a default, because stored summaries lack it.
 
 # ruff: noqa: RUF009  (`per_column` and `in_frame` return dataclass fields)
 
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cache
 from types import UnionType
 from typing import Any, Self, get_args, get_origin
 
@@ -79,6 +80,13 @@ class Clusters:
     outliers: list[list[ListedRow]]
     covariance: list[np.ndarray | None] | None = None
     change: list[Change] | None = None
+
+    def __getitem__(self, part: slice) -> Self:
+        return replace(self, **{n: v[part] for n, v in vars(self).items() if v is not None})
+
+    def plain(self, brief: bool) -> list[dict[str, Any]]:
+        return _plain(self, brief)
+
     categories: list[dict[str, dict[str, float]]] | None = in_frame(default=None)
     """For each column of categories, the commonest values with their shares."""
     top_columns: list[list[str]] | None = in_frame(default=None)
@@ -117,7 +125,7 @@ class Summary:
 
     def plain(self, brief: bool = False) -> dict[str, Any]:
         """As JSON holds it. With `brief`, without the lists of one value for each column."""
-        return _plain(self, brief)
+        return _plain(self, brief or bool(getattr(self, "brief", None)))
 
     @classmethod
     def from_plain(cls, data: dict[str, Any]) -> Self:
@@ -126,6 +134,8 @@ class Summary:
 
 @dataclass(frozen=True, kw_only=True)
 class FitSummary(Summary):
+    brief: bool | None = None
+    """True if its JSON lacks the lists of one value for each column."""
     columns: list[str]
     n_columns: int | None = None
     """The input's, for sparse rows and categories. `columns` may then be only the telling ones."""
@@ -177,18 +187,27 @@ class SweepSummary(Summary):
     results: list[SweptK]
 
 
+@cache
+def _written(kind: type, brief: bool) -> list[tuple[str, bool]] | None:
+    """A dataclass's fields in JSON, each with whether it is there even as null."""
+    if not is_dataclass(kind):
+        return None
+    kept = (entry for entry in fields(kind) if not (brief and "per_column" in entry.metadata))
+    return [(entry.name, entry.default is not None) for entry in kept]
+
+
 def _plain(value: Any, brief: bool) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list):
-        return [_plain(item, brief) for item in value]
-    if not is_dataclass(value):
+    kind: Any = type(value)
+    if kind in (int, float, str):
         return value
+    if kind is list:
+        return [_plain(item, brief) for item in value]
+    if (names := _written(kind, brief)) is None:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     data = {
-        entry.name: _plain(item, brief)
-        for entry in fields(value)
-        if not (brief and "per_column" in entry.metadata)
-        if (item := getattr(value, entry.name)) is not None or entry.default is not None
+        name: _plain(item, brief)
+        for name, always in names
+        if (item := getattr(value, name)) is not None or always
     }
     if isinstance(value, Clusters):
         return [dict(zip(data, row, strict=True)) for row in zip(*data.values(), strict=True)]

@@ -2,6 +2,8 @@ import pickle
 
 import fsspec
 import pytest
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import dkmeans
 from dkmeans.credentials import public_url
@@ -47,6 +49,14 @@ def test_the_credentials_in_init_reach_no_model_summary_or_report(name, tmp_path
     assert fitted.summary_["settings"]["init"] == f"memory://host/{name}"
     assert b"hunter" not in pickle.dumps(fitted.summary_)
     assert not [file for file in tmp_path.iterdir() if b"hunter" in file.read_bytes()]
+
+
+def test_an_estimator_does_not_show_the_credentials_in_init():
+    estimator = dkmeans.KMeans(3, init="memory://me:hunter one@host/m.json?sig=hunter-two")
+    assert clone(estimator).init == pickle.loads(pickle.dumps(estimator)).init == estimator.init
+    shown = repr(estimator) + repr(make_pipeline(estimator)) + str(estimator._repr_mimebundle_())
+    assert "memory://host/m.json" in shown
+    assert "hunter" not in shown
 
 
 def test_the_credentials_in_an_init_that_is_not_there_reach_no_message():

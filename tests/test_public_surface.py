@@ -234,7 +234,7 @@ def test_the_files_and_fields_of_a_fit():
         f"first/{name}"
         for name in (
             *("model.json", "summary.json", "report.html", "_SUCCESS"),
-            "labels/part-00000.parquet",
+            *("centers.npy", "labels/part-00000.parquet"),
         )
     }
     assert fields(written("first/model.json")) == listed(MODEL)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -13,7 +13,7 @@ from dkmeans.commands.request import Request
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
-from dkmeans.io.filesystem import protocol_of
+from dkmeans.io.filesystem import Content, protocol_of
 from dkmeans.io.location import Location
 from dkmeans.output.checkpoints import CheckpointFile, Resumable
 from dkmeans.output.folder import OutputFolder, claim
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dkmeans.io.table import Table
     from dkmeans.output.staged_labels import StagedLabels
     from dkmeans.source import Source
+    from dkmeans.summary import Summary
 
 T = TypeVar("T")
 _HOW = {"output", "overwrite", "resume", "checkpoint", "checkpoint_every"}
@@ -64,6 +65,10 @@ class Delivery:
     @property
     def wants_report(self) -> bool:
         return self._folder is not None and self._request.output.report
+
+    @property
+    def wants_files(self) -> bool:
+        return self._folder is not None
 
     def open_table(self, expect: Sequence[str] | None = None, named: bool = True) -> Table:
         from dkmeans.io.table import open_table
@@ -191,12 +196,17 @@ class Delivery:
             )
         return self._labels
 
-    def publish(self, summary: dict[str, Any], texts: dict[str, str]) -> None:
+    def publish(self, summary: Summary, files: Mapping[str, str | Content]) -> None:
         """Make the result visible, provided that the input and the workers were as assumed."""
+        from dkmeans.json_text import Streamed
+        from dkmeans.output.summary_file import summary_text
+
         self.table.check_unchanged()
         self._connection.verify()
         if self._folder:
-            text = json.dumps(summary, indent=1, allow_nan=False) + "\n"
-            n_rows = summary["n_rows"] + summary["n_skipped"]
+            n_rows, text = (
+                summary.n_rows + summary.n_skipped,
+                Streamed(lambda: summary_text(summary)),
+            )
             parts = self._labels.files(n_rows, self._runtime) if self._labels else {}
-            self._folder.publish(self._identity, {"summary.json": text, **texts}, parts)
+            self._folder.publish(self._identity, {"summary.json": text, **files}, parts)

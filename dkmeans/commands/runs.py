@@ -69,12 +69,15 @@ def run_fit(
                 write_labels=delivery.label_sink(),
             )
             summary = _without_secrets(result.summary)
-            texts = {"model.json": noting(request.read, result.model).to_json()}
+            if request.output.brief:
+                summary = replace(summary, brief=True)
+            model = noting(request.read, result.model)
+            files = _model_files(model, request.output.brief) if delivery.wants_files else {}
             if delivery.wants_report:
                 from dkmeans.report.page import fit_report
 
-                texts["report.html"] = fit_report(summary, result.sample)
-            delivery.publish(summary.plain(), texts)
+                files["report.html"] = fit_report(summary, result.sample)
+            delivery.publish(summary, files)
         return summary
 
 
@@ -116,7 +119,7 @@ def run_predict(
                 checkpoint_every=request.output.checkpoint_every,
             )
             summary = _without_secrets(found)
-            delivery.publish(summary.plain(), {})
+            delivery.publish(summary, {})
         return summary
 
 
@@ -143,18 +146,23 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
         runtime = delivery.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.sweep import sweep
+        from dkmeans.model_file import to_files
 
         with delivery.recording() as offer:
             result = sweep(
                 source, ks, settings, runtime, function=function, resume=resume, on_checkpoint=offer
             )
             summary = _without_secrets(result.summary)
-            texts = {f"models/k{k}.json": model.to_json() for k, model in result.models.items()}
+            files: dict[str, Any] = {
+                f"models/{name}": content
+                for k, model in result.models.items()
+                for name, content in to_files(model, f"k{k}.json").items()
+            }
             if delivery.wants_report:
                 from dkmeans.report.page import sweep_report
 
-                texts["report.html"] = sweep_report(summary)
-            delivery.publish(summary.plain(), texts)
+                files["report.html"] = sweep_report(summary)
+            delivery.publish(summary, files)
         return summary
 
 
@@ -174,6 +182,14 @@ def run_inspect(request: Request, settings: FitSettings | None) -> tuple[dict[st
 
         needs = plan(table.source, settings.k if settings else None, settings, runtime)
         return description | {"plan": needs.to_dict()}, needs.lines()
+
+
+def _model_files(model: Model, brief: bool) -> dict[str, Any]:
+    from dkmeans.model_arrays import centers_in_full, npy_content
+    from dkmeans.model_file import to_files
+
+    centers = {"centers.npy": npy_content(centers_in_full(model))}
+    return centers | to_files(model, "model.json", brief)
 
 
 def _digest_of(start: Model | np.ndarray | None) -> str | None:

@@ -16,6 +16,7 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
 from dkmeans.model import Model
+from dkmeans.model_arrays import is_too_large_for_json
 from dkmeans.model_notes import ModelNotes
 from dkmeans.reduce.listing import Listed, Listing
 from dkmeans.reduce.moments import Covariances
@@ -130,6 +131,7 @@ def describe(
         n_rows=n_rows,
         n_skipped=survey.n_skipped,
         columns=[] if model.encoding else list(model.columns),  # See `encoded.completed`.
+        brief=is_too_large_for_json(model) or None,
         n_clusters=k,
         inertia=stats.inertia,
         scores=scores(stats, neighbors, measured["scatter"], silhouette),

@@ -14,6 +14,7 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted
 
+from dkmeans.credentials import discreet
 from dkmeans.describe.sample import Sample
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
@@ -24,6 +25,7 @@ from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.fit import fit
+from dkmeans.jobs.loading import save_model
 from dkmeans.jobs.predict import Labeler, predict
 from dkmeans.jobs.save_labels import save_labels
 from dkmeans.jobs.update import update
@@ -249,8 +251,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     @in_python()
     def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
-        """Write the model as JSON, to a path or URL."""
-        Location.of(path, storage_options).write(self._fitted().to_json())
+        """Write the model as JSON, to a path or URL. A huge one gets .npy files beside it."""
+        save_model(self._fitted(), Location.of(path, storage_options))
 
     @in_python()
     def save_labels(
@@ -340,6 +342,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if rows.n_rows:
             predict(self._model, rows.source, Runtime(), write_labels=collector)
         return collector.labels
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, discreet(value) if name == "init" else value)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dkmeans.credentials import discreet
 from dkmeans.describe.sample import Sample
 from dkmeans.errors import InputError
 from dkmeans.model_file import from_json
@@ -36,6 +37,8 @@ def stored(attributes: dict[str, Any]) -> dict[str, Any]:
     state = {name: value for name, value in attributes.items() if not hasattr(value, "dask")}
     if model := state.get("_model"):
         state["_model"] = {"json": model.to_json(), "function": model.function}
+    if isinstance(state.get("init"), str):
+        state["init"] = str(state["init"])
     if sample := state.get("_sample"):
         state["_sample"] = dict(vars(sample))
     return state | {"pickle_version": PICKLE_VERSION}
@@ -50,6 +53,8 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
         )
     if model := attributes.get("_model"):
         attributes["_model"] = from_json(model["json"], "The pickle", model["function"])
+    if "init" in attributes:
+        attributes["init"] = discreet(attributes["init"])
     if sample := attributes.get("_sample"):
         attributes["_sample"] = Sample(**sample)
     return attributes

@@ -94,8 +94,7 @@ class Location:
         if isinstance(content, str):
             content = content.encode(errors="replace")
         buffers: Content = [content] if isinstance(content, bytes) else content
-        self.fs.write(self.path, buffers, durable=durable)
-        return sum(memoryview(buffer).nbytes for buffer in buffers)
+        return self.fs.write(self.path, buffers, durable=durable)
 
     def create(self, text: str) -> bool:
         """Write the file unless it exists, and say whether it now holds `text`."""

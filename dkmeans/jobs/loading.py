@@ -15,7 +15,7 @@ from dkmeans.errors import InputError, suggestion
 from dkmeans.io.location import Location
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
-from dkmeans.model_file import from_json
+from dkmeans.model_file import from_json, to_files
 from dkmeans.settings import SEEDING_METHODS
 from dkmeans.source import Source
 
@@ -48,7 +48,9 @@ def load_model(place: Location, function: DistanceFunction | None) -> Model:
     """Read a model.json, or the one in a folder."""
     file = place if place.is_file() else place / "model.json"
     if _looks_like_json(file):
-        return from_json(file.read() or "", str(file), function)
+        return from_json(
+            file.read() or "", str(file), function, lambda n: (file.parent / n).read_bytes()
+        )
     if file.is_file():  # perhaps a huge table, given in the model's place
         raise InputError(f"{file} is not a model. Give a model.json or the folder of a fit.")
     if models := sorted((place / "models").files()):
@@ -56,6 +58,13 @@ def load_model(place: Location, function: DistanceFunction | None) -> Model:
             f"{place} holds a sweep. Name one model, as in {place}/models/{models[0]}."
         )
     raise InputError(f"There is no model at {place}. Give a model.json or the folder of a fit.")
+
+
+def save_model(model: Model, file: Location) -> None:
+    """As one file, unless it is too large for JSON. Then its arrays are written first."""
+    name = file.url.rpartition("/")[2]
+    for own, content in to_files(model, name).items():
+        (file if own == name else file.parent / own).write(content, durable=True)
 
 
 def load_start(

@@ -19,9 +19,8 @@ def summary_text(summary: Summary) -> Iterator[bytes]:
         if k * each > _MOST_INDENTED_VALUES:
             head = replace(summary, clusters=clusters[:0]).plain()
             del head["clusters"]
-            for place, (key, value) in enumerate(head.items()):
-                yield f'{"," if place else "{"}\n "{key}": {json.dumps(value, allow_nan=False)}'.encode()
-            yield b',\n "clusters": '
+            lines = [f' "{key}": {json.dumps(v, allow_nan=False)},\n' for key, v in head.items()]
+            yield "".join(["{\n", *lines, ' "clusters": ']).encode()
             yield from long_list(k, each, lambda part: clusters[part].plain(bool(summary.brief)))
             yield b"\n}\n"
             return

@@ -19,8 +19,8 @@ from dkmeans.errors import AccessError, InputError, JobError, is_disk_full
 T = TypeVar("T")
 R = TypeVar("R")
 Method = TypeVar("Method", bound=Callable[..., Any])
-Content = Sequence[Any]
-"""Buffers, one after another, so that a large array need not be copied to be written."""
+Content = Iterable[Any]
+"""Buffers, one after another, so that a large file needs no copy. A retry reads them again."""
 
 RETRY_DELAYS: Sequence[float] = (0.1, 0.5, 2.0, 5.0, 15.0)
 """Long enough for a store's failover, and short of a scheduler's patience."""
@@ -83,8 +83,8 @@ class FileSystem(ABC):
         """None if there is no such file. A plain web server may ignore the range."""
 
     @abstractmethod
-    def write(self, path: str, content: Content, *, durable: bool = False) -> None:
-        """Replace the file in one step. A `durable` one survives a power cut."""
+    def write(self, path: str, content: Content, *, durable: bool = False) -> int:
+        """Replace the file in one step, and return its size. `durable` flushes it."""
 
     @abstractmethod
     def create(self, path: str, data: bytes) -> bool:

@@ -41,12 +41,12 @@ class Disk(FileSystem):
             return file.read(None if stop is None else stop - (start or 0))
         return None
 
-    def write(self, path: str, content: Content, *, durable: bool = False) -> None:
+    def write(self, path: str, content: Content, *, durable: bool = False) -> int:
         def fill(draft: str) -> None:
             with open(draft, "wb") as file:
                 file.writelines(content)
 
-        self.write_by(path, fill, durable=durable)
+        return self.write_by(path, fill, durable=durable)
 
     @retried("write")
     def write_by(self, path: str, fill: Callable[[str], None], *, durable: bool = False) -> int:

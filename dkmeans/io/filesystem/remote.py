@@ -120,9 +120,10 @@ class Remote(FileSystem):
         return None if data is None else bytes(data)
 
     @retried("write")
-    def write(self, path: str, content: Content, *, durable: bool = False) -> None:
+    def write(self, path: str, content: Content, *, durable: bool = False) -> int:
         self._make_parent(path)
-        self.client.pipe_file(path, b"".join(content))
+        self.client.pipe_file(path, data := b"".join(content))
+        return len(data)
 
     @retried("write")
     def create(self, path: str, data: bytes) -> bool:

@@ -316,6 +316,13 @@ class OutputSettings(Settings):
     labels_format: Literal["parquet", "csv"] = setting(
         "parquet", "Format of the labels.", Group.OUTPUT, commands=("fit", "predict")
     )
+    nearest: int | None = setting(
+        None,
+        "Add each row's N nearest clusters and their distances to the labels.",
+        Group.OUTPUT,
+        commands=("fit", "predict"),
+        ge=1,
+    )
     partition_by_cluster: bool = setting(
         False,
         "Write the labels in a folder for each cluster, as Hive partitions.",

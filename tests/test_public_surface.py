@@ -37,6 +37,7 @@ WEIGHTED = "fit partial_fit fit_predict fit_transform score"
 KMEANS_METHODS = dict.fromkeys(WEIGHTED.split(), "(X, y=None, sample_weight=None)") | {
     "predict": "(X)",
     "transform": "(X)",
+    "nearest": "(X, n)",
     "save": "(path, storage_options=None)",
     "save_labels": "(X, folder, *, format='parquet', overwrite=False, storage_options=None)",
     "save_report": "(path, storage_options=None)",
@@ -52,16 +53,18 @@ FITTING = (
     "k missing scale metric p column_weights center init refine oversampling_factor n_init "
     "patience max_iter tol seed sample time_limit"
 )
-FOLDER = "output overwrite resume"
+FOLDER = "output overwrite resume checkpoint_every"
+LABELS = "labels labels_format nearest partition_by_cluster"
 KEYS = {
-    "fit": f"{COMMON} {FITTING} {FOLDER} labels labels_format report outliers covariances show "
-    "effort checkpoint checkpoint_every keep_scaling refit",
-    "predict": f"{COMMON} {FOLDER} labels labels_format missing metric",
+    "fit": f"{COMMON} {FITTING} {FOLDER} {LABELS} report outliers covariances show "
+    "effort checkpoint brief keep_scaling refit",
+    "predict": f"{COMMON} {FOLDER} {LABELS} missing metric",
     "sweep": f"{COMMON} {FITTING} {FOLDER} report effort",
     "inspect": f"{COMMON} {FITTING} effort",
     "segment": f"k output color_space position_weight seed overwrite {TERMINAL}",
 }
 SWITCHES = "header refine labels report overwrite resume covariances json quiet keep_scaling"
+SWITCHES += " brief partition_by_cluster"
 SHORT = {"k": "-k", "output": "-o", "quiet": "-q"}
 DEFAULTS = {
     "missing": "skip",

@@ -193,6 +193,7 @@ class Delivery:
                 settings.labels_format,
                 self._sign,
                 settings.partition_by_cluster,
+                settings.nearest,
             )
         return self._labels
 

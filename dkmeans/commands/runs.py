@@ -45,6 +45,7 @@ def run_fit(
             settings.init, source, function, request.storage_options
         )
         settings = settings.model_copy(update={"init": public_url(settings.init)})
+        _check_labels(request, settings.k)
         delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
         earlier = delivery.finished(None if start is None else settings.init)
         if earlier is not None:
@@ -95,6 +96,7 @@ def run_predict(
             raise InputError(
                 f"--metric is {metric}, but the model uses {model.metric_name}. Leave the flag out."
             )
+        _check_labels(request, len(model.centers))
         source = delivery.open_table(model.inputs, model.named).source
         delivery.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
         earlier = delivery.finished()
@@ -182,6 +184,17 @@ def run_inspect(request: Request, settings: FitSettings | None) -> tuple[dict[st
 
         needs = plan(table.source, settings.k if settings else None, settings, runtime)
         return description | {"plan": needs.to_dict()}, needs.lines()
+
+
+def _check_labels(request: Request, k: int) -> None:
+    output = request.output
+    if output.nearest:
+        from dkmeans.jobs.predict import check_nearest
+
+        check_nearest(output.nearest, k, "--nearest")
+    if (output.nearest or output.partition_by_cluster) and not (output.output and output.labels):
+        flag = "--nearest" if output.nearest else "--partition-by-cluster"
+        raise InputError(f"{flag} shapes the labels, so it needs -o OUT, without --no-labels.")
 
 
 def _model_files(model: Model, brief: bool) -> dict[str, Any]:

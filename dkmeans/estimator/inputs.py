@@ -38,6 +38,14 @@ class Input:
     def source(self) -> Source:
         return self.open()
 
+    def mapped(self, function: RowFunction, width: int) -> Any:
+        """`width` numbers for each row, lazily if the rows are lazy."""
+        if self.lazily:
+            return self.lazily(function, width)
+        batches = (batch for piece in self.source.pieces for batch in piece.read())
+        nothing = np.empty((0, width), self.source.dtype)
+        return np.concatenate([nothing, *(function(batch.values) for batch in batches)])
+
 
 def as_input(X: Any, weights: Any = None, model: Model | None = None) -> Input:
     """With a `model`, the columns are brought into its order, or refused."""

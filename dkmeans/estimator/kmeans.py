@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -26,7 +27,7 @@ from dkmeans.estimator.runtime import current_runtime
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.fit import fit
 from dkmeans.jobs.loading import save_model
-from dkmeans.jobs.predict import Labeler, predict
+from dkmeans.jobs.predict import Labeler, check_nearest, predict
 from dkmeans.jobs.save_labels import save_labels
 from dkmeans.jobs.update import update
 from dkmeans.messages import in_python
@@ -231,12 +232,17 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def transform(self, X: Any) -> Any:
         """Each row's distance to each center, in the scaled space."""
         model = self._fitted()
-        rows, labeler = as_input(X, model=model), Labeler.of(model, None)
-        if rows.lazily:
-            return rows.lazily(labeler.distances, len(model.centers))
-        batches = (batch for piece in rows.source.pieces for batch in piece.read())
-        nothing = np.empty((0, len(model.centers)), rows.source.dtype)
-        return np.concatenate([nothing, *(labeler.distances(batch.values) for batch in batches)])
+        distances = Labeler.of(model, None).distances
+        return as_input(X, model=model).mapped(distances, len(model.centers))
+
+    @in_python()
+    def nearest(self, X: Any, n: int) -> tuple[Any, Any]:
+        """(distances, clusters) of each row's `n` nearest clusters, the nearest first."""
+        model = self._fitted()
+        check_nearest(n, len(model.centers), "n")
+        nearest = partial(Labeler.of(model, None).nearest, int(n))
+        both = as_input(X, model=model).mapped(nearest, 2 * int(n))
+        return both[:, :n], both[:, n:].astype(np.int32)
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         return self.fit(X, y, sample_weight).transform(X)

@@ -46,9 +46,11 @@ class LabelWriter:
         clusters: np.ndarray,
         distances: np.ndarray,
         kept: pa.Table | None = None,
+        nearest: tuple[np.ndarray, np.ndarray] | None = None,
+        section: int = 0,
     ) -> WrittenPart:
-        table = _labels(first_row, clusters, distances, kept)
-        name = f"part-{part:05d}.{self._format}"
+        table = _labels(first_row, clusters, distances, kept, nearest)
+        name = f"part-{part:05d}{f'_{section:05d}' if section else ''}.{self._format}"
         size = write_table(table, self._folder / name)
         return WrittenPart(name, first_row, len(table), size, _decoded_bytes(table))
 
@@ -76,7 +78,11 @@ def write_table(table: pa.Table, file: Location) -> int:
 
 
 def _labels(
-    first_row: int, clusters: np.ndarray, distances: np.ndarray, kept: pa.Table | None
+    first_row: int,
+    clusters: np.ndarray,
+    distances: np.ndarray,
+    kept: pa.Table | None,
+    nearest: tuple[np.ndarray, np.ndarray] | None,
 ) -> pa.Table:
     labeled = clusters >= 0
     own = [
@@ -85,18 +91,31 @@ def _labels(
         arrow.from_numpy(distances.astype(np.float64, copy=False), labeled),
     ]
     table = pa.Table.from_arrays(own, schema=_OWN_SCHEMA)
+    if nearest is not None:
+        table = table.append_column("clusters", _lists(nearest[0], np.int32, labeled))
+        table = table.append_column("distances", _lists(nearest[1], np.float64, labeled))
     if kept is not None:
-        for name, column in zip(_without_clashes(kept.column_names), kept.columns, strict=True):
+        names = _without_clashes(kept.column_names, table.column_names)
+        for name, column in zip(names, kept.columns, strict=True):
             table = table.append_column(name, column)
     return table
 
 
-def _without_clashes(names: Sequence[str]) -> list[str]:
+def _lists(rows: np.ndarray, dtype: type, valid: np.ndarray) -> pa.Array:
+    offsets = np.append(0, np.cumsum(valid) * rows.shape[1]).astype(np.int32)
+    values: np.ndarray = (rows if valid.all() else rows[valid]).astype(dtype, copy=False).ravel()
+    absent = None if valid.all() else arrow.from_numpy(~valid)
+    return pa.ListArray.from_arrays(
+        arrow.from_numpy(offsets), arrow.from_numpy(values), mask=absent
+    )
+
+
+def _without_clashes(names: Sequence[str], own: Sequence[str]) -> list[str]:
     """Call a kept "cluster" "input_cluster". Case is ignored, as SQL engines ignore it."""
-    taken = {name.casefold() for name in (*_OWN_COLUMNS, *names)}
+    taken = {name.casefold() for name in (*own, *names)}
     result = []
     for name in names:
-        if name.casefold() in _OWN_COLUMNS:
+        if name.casefold() in own:
             while name.casefold() in taken:
                 name = f"input_{name}"
             taken.add(name.casefold())

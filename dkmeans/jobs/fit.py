@@ -92,7 +92,10 @@ def fit(
         last = summaries.detail_reductions(prepared, stats, details)
         emit(Progress("statistics", 1, 1))
         if write_labels:
-            last = {"written": WriteLabels(write_labels, prepared.metric), **last}
+            last = {
+                "written": WriteLabels(write_labels, prepared.metric, stats.assigner.centers),
+                **last,
+            }
         measured = prepared.measure(stats.assigner, last, "write" if write_labels else None)
         tries = [Try(**outcome) for outcome in found.tries.tries]
         if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.

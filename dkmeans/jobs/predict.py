@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from dkmeans.jobs.waves import Totals, Waves
 from dkmeans.kernels.tally import amount
 from dkmeans.messages import respelled
 from dkmeans.model import Model
-from dkmeans.reduce.labels import LabelSink, WriteLabels
+from dkmeans.reduce.labels import LabelSink, WriteLabels, nearest_wanted
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
 from dkmeans.summary import PredictSummary
@@ -31,6 +32,8 @@ class Labeler(Inspection):
     """Inspects a batch, then replaces its values by two columns: the label and the cost."""
 
     model: Model
+    keeps_points: bool = False
+    """For a pass that needs more than the label. The rows are then labelled in that pass."""
 
     @classmethod
     def of(cls, model: Model, missing: Missing | None) -> "Labeler":
@@ -42,14 +45,16 @@ class Labeler(Inspection):
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows, survey = super().__call__(batch)
-        answers = self.model.assigner.label(self.model.embed(self._encoded(rows).values))
-        return replace(rows, values=np.array(answers).T), survey
+        points = self.model.embed(self._encoded(rows).values)
+        values = points if self.keeps_points else np.array(self.model.assigner.label(points)).T
+        return replace(rows, values=values), survey
 
-    @staticmethod
     @contextmanager
-    def assign(block: Block) -> Iterator[Assignment]:
+    def assign(self, block: Block) -> Iterator[Assignment]:
         """Hand those two columns to a pass."""
-        yield Assignment(block.values[:, 0].astype(np.int32), block.values[:, 1].copy)
+        held = block.values
+        labels, costs = self.model.assigner.label(held) if self.keeps_points else held.T
+        yield Assignment(labels.astype(np.int32), costs.copy)
 
     def labels(self, values: np.ndarray) -> np.ndarray:
         """For one chunk of a lazy result."""
@@ -63,6 +68,15 @@ class Labeler(Inspection):
         if rows.skipped is not None:
             distances[rows.skipped] = np.nan
         return distances
+
+    def nearest(self, count: int, values: np.ndarray) -> np.ndarray:
+        """The distances to the nearest clusters, and beside them their ids."""
+        rows, model = self._inspected(values), self.model
+        ids, costs = model.metric.nearest(model.embed(rows.values), model.assigner.centers, count)
+        both = np.hstack([model.metric.distances(costs), ids], dtype=rows.values.dtype)
+        if rows.skipped is not None:
+            both[rows.skipped] = [np.nan] * count + [-1] * count
+        return both
 
     def _encoded(self, rows: Rows) -> Rows:
         if not (encoding := self.model.encoding):
@@ -78,6 +92,13 @@ class Labeler(Inspection):
             raise InputError(respelled(message)) from None
 
 
+def check_nearest(count: Any, k: int, name: str) -> None:
+    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= k:
+        raise InputError(
+            f"{name} is {count!r}, but it should be a whole number from 1 to the {k:,} clusters."
+        )
+
+
 def predict(
     model: Model,
     source: Source,
@@ -89,10 +110,10 @@ def predict(
     on_checkpoint: Callable[[Totals], None] | None = None,
     checkpoint_every: float = 0,
 ) -> PredictSummary:
-    labeler = Labeler.of(model, missing)
+    labeler = replace(Labeler.of(model, missing), keeps_points=bool(nearest_wanted(write_labels)))
     source = expanded(source) if source.nonzeros and not model.encoding else source
-    write = WriteLabels(write_labels, model.metric) if write_labels else None
-    waves = Waves(source, labeler, Labeler, len(model.centers), write, runtime)
+    write = write_labels and WriteLabels(write_labels, model.metric, labeler.model.assigner.centers)
+    waves = Waves(source, labeler, labeler, len(model.centers), write, runtime)
     with observed(source) as record:
         if on_checkpoint:
             totals = resume or Totals()

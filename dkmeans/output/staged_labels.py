@@ -24,6 +24,7 @@ class StagedLabels:
     """A file that the client wrote in the staging folder."""
     by_cluster: bool = False
     """Then the parts are only the first step, and `files` regroups them."""
+    nearest: int | None = None
     parts: list[WrittenPart] = field(default_factory=list)
     _flushed: int = 0
 

@@ -17,6 +17,9 @@ from dkmeans.wording import some
 
 MAX_COLUMNS = 65_536
 
+_DATE_NAME = re.compile(r"(?i)date|datum|(\b|_)(day|time|ts)(\b|_)|timestamp|_at$")
+# A spreadsheet's serial numbers, 20240105, and Unix time in seconds and in milliseconds.
+_DATES = ((25_569, 51_136), (19700101, 20400101), (3e8, 2.21e9), (3e11, 2.21e12))
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|key|index|idx|row|no|nr)$|^#$|^unnamed)|[a-z]I[Dd]$")
 
 
@@ -279,13 +282,23 @@ def _aside_notices(columns: Sequence[Column], hint: bool) -> list[Notice]:
 def id_warnings(features: Sequence[Column]) -> list[Notice]:
     return [
         Notice(
-            f"Column {column.name!r} looks like a row id, yet it is clustered. "
+            f"Column {column.name!r} looks like {kind}, yet it is clustered. "
             f"Leave it out with --exclude {column.name!r}.",
             "warning",
         )
         for column in features
-        if not column.categorical and _looks_like_an_id(column)
+        if not column.categorical
+        if (
+            kind := "dates" if _looks_like_dates(column) else "a row id" * _looks_like_an_id(column)
+        )
     ][:8]
+
+
+def _looks_like_dates(column: Column) -> bool:
+    """By its name, and numbers of the years 1970 to 2040 in one of the usual spellings."""
+    if column.sample is None or not len(column.sample) or not _DATE_NAME.search(column.name):
+        return False
+    return any(low <= column.sample.min() <= column.sample.max() <= high for low, high in _DATES)
 
 
 def _looks_like_an_id(column: Column) -> bool:

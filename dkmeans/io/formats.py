@@ -9,7 +9,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.listing import FileListing
 from dkmeans.io.pieces import FormatReader
 from dkmeans.io.storage import File
-from dkmeans.io.text.stream import unpacked_head
+from dkmeans.io.unpacking import unpacked_head
 from dkmeans.settings import ReadSettings
 
 _HEAD_BYTES, _TEXT_BYTES = 4096, 2**16

@@ -24,6 +24,7 @@ from dkmeans.io.parquet_types import (
     unwrapped,
 )
 from dkmeans.io.pieces import Chunk, ColumnRequest, FilePiece
+from dkmeans.io.text_vectors import vector_column
 from dkmeans.source import Batch
 
 ROWS_LOOKED_AT = 1000
@@ -91,6 +92,8 @@ def describe(name: str, cells: pa.ChunkedArray) -> Column:
         width = int(lengths_of(unwrapped(present)).sum())
         return replace(column, width=width) if width else replace(column, aside="empty")
     texts = first.drop_null().to_pylist() if holds == "text" else []
+    if texts and (vectors := vector_column(column, unwrapped(first).drop_null())):
+        return vectors
     if 2 * sum(map(_is_number, texts)) > len(texts):
         remark = (
             f"Column {name!r} holds numbers as text, perhaps because of a stray word, and is not "

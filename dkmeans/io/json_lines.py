@@ -23,8 +23,8 @@ from dkmeans.io.parquet_types import NotNumeric, is_list
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
 from dkmeans.io.text.numbers import Spelling
-from dkmeans.io.text.stream import open_text, unpacked_head
 from dkmeans.io.text.survey import survey
+from dkmeans.io.unpacking import open_text, unpacked_head
 from dkmeans.settings import ReadSettings
 
 Keys = tuple[str, ...]
@@ -162,8 +162,7 @@ def _judged(column: Column, values: pa.Array, where: str) -> Column:
     if column.aside != "text":
         return column
     samples = {column.name: [values.drop_null()]}
-    (judged,) = survey(samples, Spelling("."), ",", where).columns
-    return column if judged.width else judged
+    return survey(samples, Spelling("."), ",", where).columns[0]
 
 
 def _widened(kind: pa.DataType) -> pa.DataType:

@@ -71,6 +71,8 @@ class LibsvmReader:
         if isinstance(names, Numbered) and names.prefix == _PREFIX:
             other._lay_out(names.first, Numbered(names.length, _PREFIX, first=names.first))
             return other
+        if self._stated and list(self.columns[1].feature_names) != list(names):
+            raise InputError("--column-names differs from the model's columns. Leave it out.")
         other._lay_out(int(not self._has_zero), names)
         if not self._has_zero and self._top < len(names):
             doubt = (

@@ -12,7 +12,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.storage import File
 from dkmeans.io.text.records import MAX_LINE_BYTES, too_long
 from dkmeans.io.text.sniff import naming_the_line, place_of
-from dkmeans.io.text.stream import Packing, open_text, unpacked_head
+from dkmeans.io.unpacking import Packing, open_text, unpacked_head
 
 BLOCK_BYTES = 2**21  # As for delimited text.
 _RECORD = re.compile(rb"^[ \t\r]*+(?!//|```)[^#\s][^\n]*+", re.M)

@@ -141,13 +141,20 @@ def lengths_of(vectors: pa.Array) -> np.ndarray:
 
 
 def _to_matrix(vectors: pa.Array, width: int) -> np.ndarray:
+    if arrow.is_text(vectors.type):
+        from dkmeans.io.text_vectors import as_lists
+
+        vectors = as_lists(vectors)
     if not is_list(vectors.type):
         raise NotNumeric(0, f"it holds {vectors.type}, not vectors")
     valid, lengths = arrow.is_valid(vectors), lengths_of(vectors)
     if len(wrong := np.flatnonzero(valid & (lengths != width))):
         row = int(wrong[0])
         raise NotNumeric(row, f"the vector has {lengths[row]:.0f} values where others have {width}")
-    values = to_numbers(vectors.flatten()).reshape(-1, width)
+    try:
+        values = to_numbers(vectors.flatten()).reshape(-1, width)
+    except NotNumeric as bad:
+        raise NotNumeric(int(np.flatnonzero(valid)[bad.row // width]), bad.problem) from None
     if not vectors.null_count:
         return values
     matrix = np.full((len(vectors), width), np.nan, np.result_type(values, np.float32))

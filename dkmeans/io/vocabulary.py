@@ -9,7 +9,7 @@ from dkmeans.errors import InputError
 from dkmeans.io.columns import Column, unique_names
 from dkmeans.io.listing import list_files
 from dkmeans.io.pieces import Chunk, ColumnRequest, FormatReader, Part
-from dkmeans.io.text.stream import detect_packing, open_text
+from dkmeans.io.unpacking import detect_packing, open_text
 
 _MOST_BYTES = 2**29  # 2^24 names of 32 bytes.
 

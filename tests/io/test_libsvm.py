@@ -54,6 +54,8 @@ def test_a_vocabulary_or_a_model_states_the_width(tmp_path):
     table = opened(written(tmp_path, "1 1:1\n1 2:5\n"), column_names=names)
     assert (list(table.columns), dense(table).shape) == (["who", "out", "how"], (2, 3))
     assert "count from 0" in notices(table, "warning")
+    with pytest.raises(InputError, match="differs from the model"):
+        table.matching(["out", "who", "how"], False)
     model = opened(written(tmp_path, "1 0:1 2:1\n")).source.columns
     table = opened(written(tmp_path, "1 1:4\n"), expect=model, expect_named=False)
     assert dense(table).tolist() == [[0, 4, 0]]

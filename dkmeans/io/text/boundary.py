@@ -10,7 +10,7 @@ from itertools import islice
 from dkmeans.io.storage import File
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.records import LINE_END, BadText
-from dkmeans.io.text.stream import open_text
+from dkmeans.io.unpacking import open_text
 
 _WINDOW_BYTES = 2**18
 _SCAN_BYTES = 2**22

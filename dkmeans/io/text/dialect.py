@@ -6,7 +6,7 @@ from functools import cached_property
 
 from dkmeans.io.text.numbers import is_number
 from dkmeans.io.text.records import FENCE, SEPARATOR_NAMES, BadText, Grammar, TextBlock
-from dkmeans.io.text.stream import Packing
+from dkmeans.io.unpacking import Packing
 
 USUAL_COMMENTS = (b"#", b"//")
 

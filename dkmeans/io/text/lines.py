@@ -12,8 +12,8 @@ from itertools import takewhile
 
 from dkmeans.io.text.numbers import DATE, FALSE, FLAGGED, TRUE, is_number
 from dkmeans.io.text.records import FENCE, LINE_END, SEPARATOR_NAMES, SPACES, BadText, Grammar
-from dkmeans.io.text.stream import Packing
-from dkmeans.io.text.vectors import VECTOR
+from dkmeans.io.text_vectors import VECTOR
+from dkmeans.io.unpacking import Packing
 
 NUMBER, MISSING, WORD = "n", "m", "w"
 

@@ -15,10 +15,10 @@ from pyarrow import csv
 
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column
+from dkmeans.io.parquet_types import NotNumeric, to_numbers
 from dkmeans.io.text.dialect import Dialect
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling, ambiguity, is_number
 from dkmeans.io.text.records import SPACES, BadText, TextBlock, has_line_starting, squeeze
-from dkmeans.io.text.vectors import split_vectors
 
 _WIDE = 1000
 
@@ -28,12 +28,6 @@ class Parsed:
     rows: int
     numbers: dict[int, np.ndarray]
     texts: dict[int, pa.Array]
-
-
-class _BadCell(Exception):
-    def __init__(self, row: int, problem: str) -> None:
-        super().__init__(row, problem)
-        self.row, self.problem = row, problem
 
 
 class BlockParser:
@@ -63,11 +57,11 @@ class BlockParser:
                 parsed = self._convert(data)
                 if not (self._may_have_blank_rows(parsed) and self._blank_row.search(b"\n" + data)):
                     return parsed
-            except (pa.ArrowInvalid, _BadCell):
+            except (pa.ArrowInvalid, NotNumeric):
                 pass
         try:
             return self._convert(self._rewritten(block))
-        except _BadCell as bad:
+        except NotNumeric as bad:
             offset, _ = next(islice(self._dialect.rows(block), bad.row, None))
             first = block.offset == self._dialect.start and bad.row < 5
             hint = " If the header is here or below, pass --skip-rows." if first else ""
@@ -170,7 +164,7 @@ class BlockParser:
                 if is_number(word)
                 else "If it stands for a missing value, pass it to --na-values"
             )
-            raise _BadCell(
+            raise NotNumeric(
                 row,
                 f", column {self._numeric[place].name!r}: {word[:60]!r} is not a number. "
                 f"{remedy}, or leave the column out with --exclude.",
@@ -179,20 +173,13 @@ class BlockParser:
 
     def _vectors(self, place: int, cells: pa.Array) -> np.ndarray:
         column = self._numeric[place]
-        lengths, elements = split_vectors(self._spelling.present(cells))
-        values, words = Spelling(".", self._spelling.na_values).parse(elements)
-        given = np.flatnonzero(~np.isnan(lengths))
-        wrong = given[lengths[given] != column.width]
-        if len(wrong) or len(words):
-            row = int(wrong[0] if len(wrong) else given[words[0] // column.width])
-            raise _BadCell(
-                row,
-                f", column {column.name!r}: {cells[row].as_py()[:60]!r} is not a vector of "
-                f"{column.width} numbers. Correct it, or leave the column out with --exclude.",
-            )
-        matrix = np.full((len(cells), column.width or 1), np.nan)
-        matrix[given] = values.reshape(-1, matrix.shape[1])
-        return matrix
+        try:
+            return to_numbers(self._spelling.present(cells), column.width)
+        except NotNumeric as bad:
+            remedy = "Correct it, or leave the column out with --exclude."
+            raise NotNumeric(
+                bad.row, f", column {column.name!r}: {bad.problem}. {remedy}"
+            ) from None
 
     def _settled(self, columns: Mapping[int, pa.Array]) -> Spelling:
         """Where the first rows had only whole numbers, this block's own cells decide the mark."""
@@ -206,5 +193,5 @@ class BlockParser:
             column, row = divmod(doubt.index, len(cells) // len(columns))
             name = self._numeric[list(columns)[column]].name
             problem = ambiguity(cells[doubt.index].as_py())
-            raise _BadCell(row, f", column {name!r}: {problem}") from None
+            raise NotNumeric(row, f", column {name!r}: {problem}") from None
         return replace(self._spelling, decimal=mark)

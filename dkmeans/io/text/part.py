@@ -15,7 +15,7 @@ from dkmeans.io.text.numbers import Spelling
 from dkmeans.io.text.parse import BlockParser, Parsed
 from dkmeans.io.text.records import BadText, TextBlock
 from dkmeans.io.text.sniff import Example, naming_the_line, place_of, sniff
-from dkmeans.io.text.stream import open_text
+from dkmeans.io.unpacking import open_text
 from dkmeans.settings import ReadSettings
 
 BLOCK_BYTES = 2 * 2**20

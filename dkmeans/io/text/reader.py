@@ -24,8 +24,8 @@ from dkmeans.io.text.parse import BlockParser
 from dkmeans.io.text.part import Layout, TextPart
 from dkmeans.io.text.records import LINE_END, SEPARATOR_NAMES, BadText, TextBlock
 from dkmeans.io.text.sniff import Example, Sniffed, naming_the_line, sniff
-from dkmeans.io.text.stream import open_text
 from dkmeans.io.text.survey import survey
+from dkmeans.io.unpacking import open_text
 from dkmeans.settings import ReadSettings
 
 _SNIFFED_LOCAL, _SNIFFED_REMOTE = 512, 64

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dkmeans.io.text.stream import Read
+from dkmeans.io.unpacking import Read
 
 SPACES = "spaces"
 """The separator that stands for any run of spaces and tabs."""

@@ -24,7 +24,7 @@ from dkmeans.io.text.records import (
     after_last_line,
     too_long,
 )
-from dkmeans.io.text.stream import HEAD_BYTES, OTHER_SCRIPTS, Packing, detect_packing, open_text
+from dkmeans.io.unpacking import HEAD_BYTES, OTHER_SCRIPTS, Packing, detect_packing, open_text
 from dkmeans.settings import ReadSettings
 
 _SEPARATORS = ("\t", ";", "|", ",", "\x01", SPACES, " ")

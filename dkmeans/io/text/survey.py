@@ -10,10 +10,9 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.columns import Column
-from dkmeans.io.parquet_types import refined
 from dkmeans.io.text import numbers
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling
-from dkmeans.io.text.vectors import VECTOR, split_vectors
+from dkmeans.io.text_vectors import vector_column
 from dkmeans.wording import some
 
 _STARTS_WITH_DATE = numbers.DATE.removesuffix("$") + "( |$)"
@@ -105,8 +104,8 @@ def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> C
     if n_numbers >= n_words and few:
         return Column(name)
     words, first = words[:200], words[0].as_py()
-    if numbers.matches(words, VECTOR).mean() >= 0.75 and not n_numbers:
-        return _vector_column(name, cells.drop_null())
+    if not n_numbers and (vectors := vector_column(Column(name), cells.drop_null())):
+        return vectors
     if numbers.matches(words, _STARTS_WITH_DATE).mean() > 0.9 and not n_numbers:
         return Column(name, aside="date")
     if n_numbers * 20 >= n_words or (n_numbers and len(words) <= 2):
@@ -124,15 +123,3 @@ def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> C
         f"{first[:40]!r}. If it holds numbers, check --sep and --decimal, and take any units out."
     )
     return Column(name, aside="text", remark=remark)
-
-
-def _vector_column(name: str, cells: pa.Array) -> Column:
-    if numbers.matches(cells, r"\.\.\.").any():
-        remark = (
-            f"Column {name!r} holds vectors that were cut short with '...' when they were saved, "
-            "and is set aside. Save them again as lists, or as Parquet."
-        )
-        return Column(name, aside="vectors cut short", usable=False, remark=remark)
-    column = refined(Column(name), "vector", split_vectors(cells)[0].astype(float))
-    remark = f"Column {name!r} holds lists of unequal length, as in {cells[0].as_py()[:40]!r}."
-    return replace(column, remark=remark) if column.aside else column

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from dkmeans import read
 from dkmeans.errors import InputError
 from dkmeans.io import pieces
 from dkmeans.io.text import part, reader
@@ -141,7 +142,8 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("dose,1,5,20\nA1,5.3,4.1,12.2\nA2,9.5,1.9,3.1\n", "line 1 could be.*--no-header"),
         ("a,b,zone\n" + "1,2,Zone 3\n" * 9 + "1,Zone 4\n", "line 11 has 2 fields"),
         ("n,x\nAnn,1\nBob,2\nCyr", "line 4 has 1 field"),
-        ("v\n" + "[1 2]\n" * 9 + "[1 2 3]\n", "line 11, column 'v'.*not a vector of 2"),
+        ("v\n" + "[1 2]\n" * 9 + "[1 2 3]\n", "line 11, column 'v'.*3 values where others have 2"),
+        ("v\n" + "[1 2]\n" * 9 + "[1 x]\n", "line 11, column 'v': 'x' is not a number"),
         ("x,y\n", "no rows"),
         ("\n\n", "no rows"),
         ("", "is empty"),
@@ -249,6 +251,13 @@ def test_a_column_of_mostly_digits_is_not_set_aside_in_silence(cell, tmp_path):
     assert "'n'" not in notices(table, "warning")
 
 
+@pytest.mark.parametrize("day", [45296, 20240105, 1704412800])
+def test_dates_saved_as_numbers_get_a_warning(day, tmp_path):
+    warned = notices(opened(written(tmp_path, f"order_date,pay\n{day},{day}\n")), "warning")
+    assert "'order_date' looks like dates" in warned
+    assert "'pay'" not in warned
+
+
 def test_subtotals_among_the_rows_get_a_warning(tmp_path):
     table = opened(written(tmp_path, "n,x\na,1\nb,2\nSubtotal,3\nc,4\n"))
     assert "'Subtotal' in column 'n'" in notices(table, "warning")
@@ -268,6 +277,7 @@ def test_vectors_saved_as_text_are_vectors(spell, sep, tmp_path):
     table = opened(written(tmp_path, frame.to_csv(sep=sep)))
     assert table.columns == [f"v[{place}]" for place in range(300)]
     assert rows(table) == vectors.tolist()
+    assert rows(read(frame[["v"]].astype(str))) == vectors.tolist()
 
 
 @pytest.mark.parametrize("decimal", ".,")

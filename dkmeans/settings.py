@@ -136,7 +136,9 @@ class FitSettings(Settings):
 
     commands = ("fit", "sweep", "inspect")
 
-    k: int = setting(..., "Number of clusters.", Group.JOB, "K", ge=1)
+    k: int = setting(
+        ..., "Number of clusters, or auto to let a sweep choose it.", Group.JOB, "K", ge=1
+    )
     missing: Missing = setting(
         "skip",
         "Rows with a missing value: skip them, stop, or fill in the mean.",
@@ -214,6 +216,23 @@ class FitSettings(Settings):
     @classmethod
     def _spell_out_the_shell_alias(cls, init: str) -> str:
         return "k-means||" if init == "kmeans-parallel" else init
+
+
+class AutoK(FitSettings):
+    """Settings whose k a sweep has yet to choose. Until then, k is the least that it may choose."""
+
+    @classmethod
+    def if_asked(cls, values: dict[str, Any], names: dict[str, str]) -> FitSettings:
+        """As `FitSettings.checked`, but k may be "auto"."""
+        if isinstance(values.get("k"), str) and values["k"] == "auto":
+            return cls.checked(values | {"k": 2}, names)
+        return FitSettings.checked(values, names)
+
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"k": "auto"}
+
+    def chosen(self, k: int) -> FitSettings:
+        return FitSettings(**dict(self) | {"k": k})
 
 
 class RefitSettings(Settings):

@@ -12,6 +12,7 @@ from dkmeans.commands.starting_model import handed_down, model_to_refit, newest_
 from dkmeans.errors import InputError
 from dkmeans.settings import (
     SEEDING_METHODS,
+    AutoK,
     FitSettings,
     OutputSettings,
     ReadSettings,
@@ -63,6 +64,14 @@ class Invocation:
         keys = {field.alias or name for name, field in kind.model_fields.items()}
         values = {key: value for key, value in self.values.items() if key in keys}
         return kind.checked(values | fixed, self._names)
+
+    def fit_settings(self) -> FitSettings:
+        if "k" not in self.values:
+            raise InputError(
+                "-k is required: the number of clusters, or auto. 'dkmeans sweep' helps to choose."
+            )
+        values = {key: self.values[key] for key in FitSettings.model_fields if key in self.values}
+        return AutoK.if_asked(values, self._names)
 
     def starting_model(self) -> "Model | None":
         """Settle which model to start from. With --refit, return it and inherit its settings."""

@@ -78,9 +78,7 @@ def fit(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     call = _begin(inputs, config, flags)
     call.request()  # What is wrong with it is said before a model is fetched.
     model = call.starting_model()
-    if "k" not in call.values:
-        raise InputError("-k is required: the number of clusters. 'dkmeans sweep' helps to choose.")
-    settings, details = call.settings(FitSettings), call.settings(DetailSettings)
+    settings, details = call.fit_settings(), call.settings(DetailSettings)
     summary = runs.run_fit(call.request(), settings, details, model)
     _present(call, summary, views.fit_view)
 
@@ -152,7 +150,7 @@ def inspect(inputs: tuple[str, ...], config: str | None, **flags: Any) -> None:
     """
     call = _begin(inputs, config, flags)
     # The other settings are checked even when there is no k to plan for.
-    settings = call.settings(FitSettings, k=call.values.get("k", 1))
+    settings = call.fit_settings() if "k" in call.values else call.settings(FitSettings, k=1)
     description, plan = runs.run_inspect(call.request(), settings if "k" in call.values else None)
     _present(call, description, lambda _, width: views.inspect_view(description, plan, width))
 

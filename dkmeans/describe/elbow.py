@@ -21,9 +21,10 @@ from dkmeans.metrics import Euclidean
 from dkmeans.reduce.rows import Picked
 
 # The limits lie between what tables with and without clusters give in benchmarks/choose_k.py.
-CLEAR_BEND = 1.5
+SLIGHT_BEND, CLEAR_BEND, CHANCE_BEND = 1.3, 1.5, 4
+"""With m rows to a cluster, a clear bend must also exceed 1 + CHANCE_BEND / sqrt(m)."""
 FEWEST_ROWS = 5
-"""With fewer rows to a cluster, the curve bends by chance."""
+"""With fewer rows to a cluster, chance can make any bend."""
 BORDER = 0.4
 """A row is on a border when it is this far along the way from its center to another."""
 EMPTY = 0.06
@@ -31,7 +32,7 @@ CROWDED = 0.2
 """The share on borders when an even line of rows is cut up; in more dimensions it is higher."""
 CORE = 0.3
 """The share of a cluster by which the density at its center is measured."""
-THIN, SURE = 0.6, 4
+THIN, SURE = 0.75, 4
 """Halfway between centers, the density over theirs; and the standard errors by which it is less."""
 
 
@@ -56,7 +57,8 @@ def suggest(
     apart = max((k for k in bends if borders[k].all_empty), default=None)
     for k in sorted(bends, key=lambda k: -bends[k]):
         share = borders[k].share
-        if bends[k] < CLEAR_BEND or (apart and share > CROWDED / 4):
+        chance = 1 + CHANCE_BEND * math.sqrt(k / len(rows))
+        if bends[k] < max(CLEAR_BEND, chance) or (apart and share > CROWDED / 4):
             continue
         bend = (
             f"The cost curve bends at k = {k}: it falls {min(bends[k], 100):.1f} times as steeply "
@@ -73,10 +75,12 @@ def suggest(
                 f"{bend}. The clusters overlap, but halfway between them the rows are only "
                 f"{depth:.0%} as dense as at their centers."
             )
-    # A large cluster beside small ones keeps the cost falling, and hides the bend. But a few rows
-    # in many columns can always be cut with a gap, and are then densest in that very gap.
-    if apart and _valleys(rows, centers[apart])[0] < 1:
-        return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
+    # A large cluster beside small ones keeps the cost falling, and hides the bend.
+    if apart:
+        depth, sureness = _valleys(rows, centers[apart])
+        # A few rows can always be cut with some gap, so they need a second sign.
+        if sureness > SURE or depth == 0 or (depth < THIN and bends[apart] > SLIGHT_BEND):
+            return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
     return None, (
         f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
         "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "

@@ -17,6 +17,7 @@ from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
+from dkmeans.jobs import auto_k
 from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.reading import opened, warn_of_columns
 from dkmeans.jobs.record import observed
@@ -27,7 +28,7 @@ from dkmeans.model import Model
 from dkmeans.reduce.labels import LabelSink, WriteLabels
 from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import scan
-from dkmeans.settings import DetailSettings, FitSettings
+from dkmeans.settings import AutoK, DetailSettings, FitSettings
 from dkmeans.source import Source
 from dkmeans.summary import FitSummary, Try
 from dkmeans.wording import counted
@@ -62,6 +63,7 @@ def fit(
 ) -> FitResult:
     """With `allow_empty`, too few distinct rows earn a warning instead of an error."""
     details = details or DetailSettings()
+    auto_k.check_start(settings, start)
     settings = with_scaling_of(start, settings)
     with observed(source) as record, ExitStack() as stack:
         source, start = stack.enter_context(encoded(source, start, settings, runtime))
@@ -73,6 +75,9 @@ def fit(
         _require_rows(prepared, settings.k, allow_empty)
         points = None if first is None else _embedded(prepared, first)
         state, steady = resume or Checkpoint(), refit is not None and refit.steady
+        if isinstance(settings, AutoK):
+            settings = auto_k.with_k(prepared, problem, settings, state)
+            summaries.check_details(details, settings.k, len(source.columns))
         found = search(problem, settings, points, state, on_checkpoint or (lambda _: None), steady)
 
         emit(Progress("statistics", 0, 1))

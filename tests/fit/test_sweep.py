@@ -6,7 +6,7 @@ from dkmeans import InputError, read, sweep
 from tests.oracles import blobs, in_blocks, squared_distances
 
 
-@pytest.mark.parametrize(("name", "k"), [("s1", 15), ("s2", 15), ("a1", 20)])
+@pytest.mark.parametrize(("name", "k"), [("s1", 15), ("s4", 15), ("a1", 20)])
 def test_the_true_number_of_clusters_is_suggested(shared_data, name, k):
     assert sweep(shared_data / "sipu" / f"{name}.data.gz", range(2, 31)).suggested_k == k
 
@@ -78,3 +78,17 @@ def test_values_of_k_beyond_the_distinct_rows_are_left_out():
     assert (list(result.models), result.suggested_k) == ([2, 3, 4], 4)
     with pytest.raises(InputError, match="only 4 distinct rows"):
         sweep(rows, [6, 7])
+
+
+def test_clusters_that_overlap_are_found_by_the_valleys_between_them():
+    random = np.random.default_rng(0)
+    rows = 2.8 * np.indices((3, 3)).reshape(2, -1).T.repeat(300, axis=0)
+    result = sweep(rows + random.laplace(0, 0.77, rows.shape), range(8, 12))
+    assert result.suggested_k == 9
+    assert "overlap" in result.reason
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_rows_in_many_columns_show_no_clusters(seed):
+    rows = np.random.default_rng(seed).normal(size=(100, 50))
+    assert sweep(rows, range(2, 5)).suggested_k is None

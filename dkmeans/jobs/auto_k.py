@@ -1,0 +1,47 @@
+"""-k auto: sweep the rows that a fit has read, and take the suggested k."""
+
+from dkmeans.describe.elbow import suggest
+from dkmeans.describe.scores import scoring_rows
+from dkmeans.errors import InputError
+from dkmeans.events import Notice, emit
+from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.fit.preparation import Prepared, sampled
+from dkmeans.fit.problem import Problem
+from dkmeans.fit.sweep import sweep_runs
+from dkmeans.kernels.draws import stream
+from dkmeans.settings import AutoK, FitSettings
+
+_TOPS = 64, 128
+"""The largest k of the first sweep and of the second, which runs if the first seems too short."""
+_USUAL_TOP, _ROWS_EACH = 20, 20
+"""Beyond the usual range of a sweep, each cluster must have this many rows."""
+_SWEPT_ROWS = 2**15
+"""As many as a coreset has, so that the sweep takes seconds however large the table is."""
+
+
+def check_start(settings: FitSettings, start: object) -> None:
+    if isinstance(settings, AutoK) and start is not None:
+        raise InputError("Starting centers already fix k. Give their number, or leave them out.")
+
+
+def with_k(prepared: Prepared, problem: Problem, settings: AutoK, state: Checkpoint) -> FitSettings:
+    run = state.best or state.current
+    return settings.chosen(len(run.centers) if run else _suggested_k(prepared, problem, settings))
+
+
+def _suggested_k(prepared: Prepared, problem: Problem, settings: FitSettings) -> int:
+    problem = problem.on(sampled(problem.data, _SWEPT_ROWS, stream(settings.seed, "auto")))
+    n_rows = problem.data.survey.n_weighted
+    scored = scoring_rows(prepared, stream(settings.seed, "scores"))
+    most = max(2, min(n_rows, _USUAL_TOP), n_rows // _ROWS_EACH)
+    for top in sorted({min(top, most) for top in _TOPS}):
+        tried = range(1, min(top + 1, n_rows) + 1)
+        runs = dict(zip(tried, sweep_runs(problem, problem.data, settings, tried), strict=True))
+        costs = {k: run.cost for k, run in runs.items()}
+        k, reason = suggest(range(2, top + 1), costs, {k: runs[k].centers for k in runs}, scored)
+        if k and k <= 3 * top // 4:  # Near the end of the range, more clusters may lie beyond.
+            break
+    if k is None:
+        raise InputError(f"Cannot choose k. {reason}")
+    emit(Notice(f"Chose k = {k}. {reason}"))
+    return k

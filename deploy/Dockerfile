@@ -3,12 +3,13 @@
 FROM python:3.13-slim
 
 ARG EXTRAS=s3,kubernetes
-COPY pyproject.toml README.md /src/
+COPY pyproject.toml README.md requirements/pins.txt /src/
 COPY dkmeans /src/dkmeans
-RUN pip install --no-cache-dir "/src[${EXTRAS}]" \
+RUN pip install --no-cache-dir --constraint /src/pins.txt "/src[${EXTRAS}]" \
     && rm -r /src \
     && useradd --create-home --uid 10001 dkmeans
 
+COPY deploy/bin/dask-scheduler deploy/bin/dask-worker /usr/local/bin/
 COPY configs /opt/dkmeans/configs
 COPY deploy/nightly.sh deploy/compile_kernels.py /opt/dkmeans/deploy/
 

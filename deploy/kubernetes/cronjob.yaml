@@ -1,5 +1,6 @@
 # The nightly refit. It needs the Dask operator, rbac.yaml, your image in the two places below,
 # and a secret named dkmeans-s3 with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+# DKMEANS_RESULTS must already hold a first fit, in a folder named for an earlier day.
 apiVersion: batch/v1
 kind: CronJob
 metadata:

@@ -80,7 +80,10 @@ def suggest(
         depth, sureness = _valleys(rows, centers[apart])
         # A few rows can always be cut with some gap, so they need a second sign.
         if sureness > SURE or depth == 0 or (depth < THIN and bends[apart] > SLIGHT_BEND):
-            return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
+            return (
+                apart,
+                f"k = {apart} is the largest that leaves a clear gap around every cluster.",
+            )
     return None, (
         f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
         "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "

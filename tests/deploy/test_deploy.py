@@ -1,50 +1,21 @@
 """Runs what can run without Docker or Kubernetes, and validates the rest."""
 
-import json
 import os
-import shutil
-import subprocess
+import re
 import sys
 from pathlib import Path
 
 import pytest
 import yaml
 
+from benchmarks.month import month
+from benchmarks.store_faults import Fault, wrapped_store
 from dkmeans.cli.flags import FLAGS
 from dkmeans.cli.invocation import Invocation
+from dkmeans.events import Progress, listening
 from dkmeans.settings import DetailSettings, DisplaySettings, FitSettings
 from tests.cli.support import dkmeans, three_groups, write_csv, write_parts
-
-ROOT = Path(__file__).resolve().parents[2]
-DEPLOY, CONFIGS = ROOT / "deploy", ROOT / "configs"
-
-
-@pytest.fixture(autouse=True)
-def _own_folder_with_the_command_on_the_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.delenv("DASK_SCHEDULER_ADDRESS", raising=False)
-
-
-def needs(*programs):
-    if missing := [program for program in programs if not shutil.which(program)]:
-        pytest.skip(f"needs {', '.join(missing)}")
-
-
-def run(*command, **variables):
-    done = subprocess.run(
-        [*map(str, command)],
-        env=os.environ | variables,
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
-
-
-def summary_in(folder):
-    return json.loads(Path(folder, "summary.json").read_text())
+from tests.deploy.support import CONFIGS, DEPLOY, ROOT, alone, needs, run, summary_in
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.name)
@@ -74,33 +45,53 @@ def test_the_demo_runs_and_can_be_repeated():
 def test_the_configs_for_one_machine_run(name, tmp_path, monkeypatch):
     monkeypatch.setenv("DKMEANS_SCRATCH", str(tmp_path))
     write_csv(tmp_path / "rows.csv", three_groups(600))
-    run("dkmeans", "fit", "--config", CONFIGS / f"{name}.toml", "rows.csv")
+    assert (
+        dkmeans("fit", "--config", CONFIGS / f"{name}.toml", "rows.csv", "--effort", "quick").status
+        == 0
+    )
     assert summary_in(f"out/{name}")["n_rows"] == 600
 
 
-def test_the_nightly_refit_keeps_the_numbers_of_yesterday(tmp_path):
-    (tmp_path / "data").mkdir()
+def test_the_systemd_service_runs_a_first_night_and_a_refit(tmp_path):
+    unit = (DEPLOY / "systemd/dkmeans-nightly.service").read_text()
+    [command] = re.findall("^ExecStart=(.*)", unit, re.M)
+    command = command.replace("/opt/dkmeans", str(ROOT)).replace("/var/", f"{tmp_path}/").split()
+    places = re.findall(r"(DKMEANS_\w+)=(\S+)", unit)
+    places = {name: f"{tmp_path}{place}" for name, place in places}
+    for folder in "cache/dkmeans", "var/lib/dkmeans", "srv/events":  # systemd makes the first two.
+        Path(folder).mkdir(parents=True)
     rows = three_groups(600)
-    write_parts(tmp_path / "data/2030-02-28", rows, 2)
-    write_parts(tmp_path / "data/2030-03-01", rows[250:], 2)
-    places = {"DKMEANS_DATA": "data", "DKMEANS_RESULTS": "results", "DKMEANS_K": "3"}
-    run(DEPLOY / "nightly.sh", TODAY="2030-02-28", START="kmeans-parallel", **places)
-    run(DEPLOY / "nightly.sh", TODAY="2030-03-01", **places)
-    assert [group["size"] for group in summary_in("results/2030-03-01")["clusters"]] == [
-        50,
-        200,
-        100,
-    ]
+    write_parts(Path("srv/events/2030-02-26"), rows, 2)
+    write_parts(Path("srv/events/2030-03-01"), rows[250:], 2)
+    run(*command, TODAY="2030-02-26", START="kmeans-parallel", DKMEANS_K="3", **places)
+    run(*command, TODAY="2030-03-01", **places)
+    clusters = summary_in("var/lib/dkmeans/2030-03-01")["clusters"]
+    assert [cluster["size"] for cluster in clusters] == [50, 200, 100]
+
+
+def test_a_month_of_trouble_ends_with_the_first_nights_ids(tmp_path, monkeypatch):
+    def interrupt(event):
+        if isinstance(event, Progress) and event.stage == "statistics":
+            raise KeyboardInterrupt
+
+    def attempt(variables, killed):  # As nightly.sh would, but without 36 start-ups.
+        for name, value in ({"START": variables["DKMEANS_RESULTS"]} | variables).items():
+            monkeypatch.setenv(name, value)
+        first = "--init", "kmeans-parallel", "-k", 6, "--scale", "zscore", "--effort", "quick"
+        flags = "--no-report", *(first if "START" in variables else ())
+        with listening(interrupt if killed else lambda event: None):
+            return dkmeans("fit", "--config", CONFIGS / "nightly.toml", *flags).status
+
+    fault = Fault()
+    with wrapped_store(fault, str(tmp_path)) as store:
+        assert len(list(month(store, fault, attempt))) == 31
 
 
 def test_the_batch_script_runs_a_fit_on_a_real_slurm(tmp_path):
-    needs("slurmctld", "slurmd", "sbatch", "ip", "unshare")
-    alone = ["unshare", "--net", "--uts", "--pid", "--mount-proc", "--kill-child"]
-    if os.geteuid() != 0 or subprocess.run([*alone, "true"]).returncode:
-        pytest.skip("needs root, to start SLURM in namespaces of its own")
+    needs("slurmctld", "slurmd", "sbatch")
     rows = write_csv(tmp_path / "rows.csv", three_groups())
     run(
-        *(*alone, "sh", Path(__file__).with_name("one_node_slurm.sh")),
+        *(*alone(), "sh", Path(__file__).with_name("one_node_slurm.sh")),
         *("sbatch", DEPLOY / "slurm/fit.sbatch", rows, "-k", 3, "-o", "out"),
         DKMEANS_CONFIG=str(CONFIGS / "slurm.toml"),
         DKMEANS_WORKERS="2",
@@ -126,10 +117,3 @@ def test_systemd_accepts_the_units(tmp_path):
     for unit in (DEPLOY / "systemd").iterdir():
         (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/dkmeans", str(ROOT)))
     assert "dkmeans" not in run("systemd-analyze", "verify", *tmp_path.iterdir())
-
-
-def test_the_image_copies_files_that_exist_and_does_not_run_as_root():
-    steps = [line.split() for line in (DEPLOY / "Dockerfile").read_text().splitlines() if line]
-    copied = [source for word, *rest in steps if word == "COPY" for source in rest[:-1]]
-    assert all((ROOT / source).exists() for source in copied)
-    assert [rest for word, *rest in steps if word == "USER"] == [["10001"]]

@@ -21,7 +21,7 @@ from dkmeans.metrics import Euclidean
 from dkmeans.reduce.rows import Picked
 
 # The limits lie between what tables with and without clusters give in benchmarks/choose_k.py.
-SLIGHT_BEND, CLEAR_BEND, CHANCE_BEND = 1.3, 1.5, 4
+SLIGHT_BEND, CLEAR_BEND, CHANCE_BEND = 1.2, 1.5, 4
 """With m rows to a cluster, a clear bend must also exceed 1 + CHANCE_BEND / sqrt(m)."""
 FEWEST_ROWS = 5
 """With fewer rows to a cluster, chance can make any bend."""

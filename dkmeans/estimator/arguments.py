@@ -17,7 +17,7 @@ from dkmeans.jobs.loading import load_function, load_start
 from dkmeans.messages import SPELLED
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
-from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings, ReadSettings
+from dkmeans.settings import SEEDING_METHODS, AutoK, DetailSettings, FitSettings, ReadSettings
 from dkmeans.source import Source
 
 GIVEN = "given"
@@ -55,7 +55,7 @@ class Arguments:
         ):
             if values[name] is usual or (isinstance(values[name], str) and values[name] == usual):
                 values[name] = meaning
-        settings = FitSettings.checked(values, SPELLED)
+        settings = AutoK.if_asked(values, SPELLED)
         details = DetailSettings.checked({n: _plain(given[n]) for n in ("outliers", "covariances")})
         function = metric if callable(metric) else load_function(settings.metric)
         return cls(settings, details, _start(init, settings, source, function), function)

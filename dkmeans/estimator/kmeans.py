@@ -60,7 +60,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     Parameters
     ----------
-    n_clusters : int
+    n_clusters : int or "auto"
+        "auto" sweeps, and fits the suggested k. It raises if the rows show no clear clusters.
     init : "k-means||", "k-means++", "farthest", "random", "random-partition", array or path
         A seeding method, starting centers, or a saved model or table that holds them.
     effort : "quick", "normal" or "thorough"
@@ -103,6 +104,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     ----------
     cluster_centers_ : array of clusters by columns, in the input's units
     labels_, inertia_, n_iter_, n_features_in_, feature_names_in_ : as in scikit-learn
+    n_clusters_ : int
     summary_ : dict with the contents of summary.json
 
     Examples
@@ -116,7 +118,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | str = 8,
         *,
         init: Any = "k-means||",
         refine: bool | str = "auto",
@@ -302,6 +304,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if not hasattr(self, "summary_"):
             return model_frame(self._fitted())
         return clusters_frame(self._summary())
+
+    @property
+    def n_clusters_(self) -> int:
+        check_is_fitted(self)
+        return len(self._model.centers)
 
     @classmethod
     def _of(cls, model: Model) -> Self:

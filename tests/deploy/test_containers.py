@@ -15,21 +15,24 @@ from tests.deploy.support import DEPLOY, alone, run, summary_in
 
 # What KubeCluster sends to the operator for these arguments, and the pods that it makes of them.
 PODS = """
-import inspect, json, sys
+import asyncio, inspect, json, sys
 from dask_kubernetes.operator import KubeCluster, make_cluster_spec
 from dask_kubernetes.operator.controller.controller import build_worker_deployment_spec
 
 arguments = json.loads(sys.argv[1])
 assert arguments.pop("class") == "dask_kubernetes.operator.KubeCluster"
 assert arguments.keys() <= inspect.signature(KubeCluster).parameters.keys()
-cluster = KubeCluster(**arguments, asynchronous=True)
+async def unstarted():
+    cluster = KubeCluster(**arguments, asynchronous=True)
+    cluster.status = type(cluster.status).closed
+    return cluster
+cluster = asyncio.run(unstarted())
 wanted = inspect.signature(make_cluster_spec).parameters
 spec = make_cluster_spec(**{name: getattr(cluster, name) for name in wanted})["spec"]
 spec["worker"]["spec"]["containers"][0].pop("env")  # The API server drops a null.
 workers = build_worker_deployment_spec("w", "ns", cluster.name, "0", spec["worker"]["spec"], {}, {})
 pods = spec["scheduler"]["spec"], workers["spec"]["template"]["spec"]
 print(json.dumps([pod["containers"][0] for pod in pods]))
-cluster.status = type(cluster.status).closed
 """
 
 

@@ -26,8 +26,8 @@ from dkmeans.wording import some
 T = TypeVar("T")
 
 _NOT_DATA = re.compile(
-    r"\.(md|rst|html?|pdf|png|jpe?g|svg|py|ipynb|sh|log|json|ya?ml|toml|ini|xml|names|md5|sha\d+"
-    r"|bak|tmp)$|^(readme|licen[cs]e|thumbs\.db$|manifest$)|~$",
+    r"\.(md|rst|html?|pdf|png|jpe?g|svg|py|ipynb|sh|log|ya?ml|toml|ini|xml|names|md5|sha\d+"
+    r"|bak|tmp)$|^(readme|licen[cs]e|thumbs\.db$|manifest$)|~$|^(?!part-).*\.json$",
     re.I,
 )
 _KNOWN_MARKER = re.compile(r"(^|/)_(SUCCESS|(common_)?metadata|(committed|started)_\w+)$|\.crc$")

@@ -70,6 +70,12 @@ def test_a_file_that_was_cut_short_is_refused(kind, tmp_path):
         np.asarray(opened(path))
 
 
+def test_a_folder_that_spark_wrote_as_json_is_read(tmp_path):
+    for name in ("part-0.json", "part-1.json", "schema.json"):
+        written(tmp_path, '{"x": 1}\n', name)
+    assert rows(opened(tmp_path)) == [[1], [1]]
+
+
 def test_one_json_list_is_read_up_to_a_limit(tmp_path, monkeypatch):
     text = FRAME.to_json(orient="records", indent=2)
     assert rows(opened(written(tmp_path, text)))[299] == [299 / 8, 2, 4, 0.5]

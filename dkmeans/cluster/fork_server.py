@@ -18,7 +18,7 @@ def _prepare(folder: str) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         os._exit(0)
 
-    os.setsid()  # Ctrl-C is for the client, which ends things in order.
+    os.setpgid(0, 0)  # Ctrl-C is for the client, which ends things in order.
     atexit.register(leave)
     gc.disable()
     for module in _MODULES:

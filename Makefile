@@ -30,6 +30,9 @@ bench: $(VENV)/.bench
 bench-quality: $(VENV)/.bench
 	$(BENCH) benchmarks.quality $(ARGS)
 
+bench-large-k: $(VENV)/.bench
+	$(BENCH) benchmarks.large_k $(ARGS)
+
 bench-memory: $(VENV)/.base
 	$(BENCH) benchmarks.memory $(ARGS)
 

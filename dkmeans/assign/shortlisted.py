@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock
 from dkmeans.assign.nearest import Nearest
-from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.centers import Centers, Frame
+from dkmeans.kernels.jit import frozen
 from dkmeans.kernels.shortlists import REMOVED, Choice, choose
 
 LENGTH = 8
@@ -43,8 +45,18 @@ class Shortlisted(Nearest):
         )
         block.keep(self.state.name, (self.version, lists, choice))
 
+    def _points(self, block: CachingBlock) -> np.ndarray:
+        return self._narrowed if block.values.dtype == np.float32 else self.centers.points
+
+    @cached_property
+    def _narrowed(self) -> np.ndarray:
+        """In float32 if its squares can hold the distances, since fetching centers is the work."""
+        points = self.centers.points
+        fits = abs(Frame.around(points).exponent) < 30 and max(points.max(), -points.min()) < 1e15
+        return frozen(points.astype(np.float32)) if fits else points
+
     def _choose(self, block: CachingBlock, lists: np.ndarray) -> Choice:
-        choice = choose(block.values, block.weights, lists, self.centers.points, self.masses)
+        choice = choose(block.values, block.weights, lists, self._points(block), self.masses)
         if len(lost := np.flatnonzero(choice.labels < 0)):
             left = np.flatnonzero(self.masses != REMOVED)
             others = Nearest(self.metric, Centers(self.centers.points[left]))

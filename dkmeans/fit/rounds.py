@@ -15,11 +15,12 @@ from dkmeans.events import Progress, emit
 from dkmeans.fit.breathing import twins, without_least_missed
 from dkmeans.fit.center_rules import means
 from dkmeans.fit.clustering import Clustering
+from dkmeans.fit.coreset import draw_coreset
 from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import carried_on
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.two_level import two_level_start
+from dkmeans.fit.two_level import group_seeds, two_level_start
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.kernels.shortlists import REMOVED
@@ -32,14 +33,14 @@ from dkmeans.settings import FitSettings
 
 LARGE_K, LARGE_PASS = 256, 2**31
 """From this k, and this many row-center-column steps in a pass, rounds measured faster."""
-CHEAP_CENTERS = 2**16
-"""Up to this many values in the centers, exact iterations cost little more than shortlisted."""
+CHEAP_CENTERS = 2**17
+"""Up to this many values in the centers, pruned iterations cost no more than shortlisted ones."""
 BREATH = 0.25
 """The centers added, as a share of k. On word embeddings 0.1 did worse, and 0.6 little better."""
 STEPS = 0, 1 / 3, 1 / 2, 1, 0, 0
 """A round's iterations, each with the share of the surplus centers that it removes."""
-ROUND_GAIN = 100
-"""Rounds go on while they gain this many times `tol`: by default, a percent."""
+ROUND_GAIN = 200
+"""Rounds go on while they gain this many times `tol`: by default, 2%."""
 
 
 def suits_rounds(problem: Problem, k: int) -> bool:
@@ -49,11 +50,24 @@ def suits_rounds(problem: Problem, k: int) -> bool:
 
 
 def first_draft(
-    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int
+    problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int, steady: bool
 ) -> Run:
-    if start is None:
-        start = two_level_start(problem, settings, int(settings.k * (1 + BREATH)), seed)
-    return Run(start, draft=True)
+    """If the iterations on all rows are cheap, the rounds are made here and now, on a coreset."""
+    k = settings.k
+    if k * problem.data.width > CHEAP_CENTERS:
+        return _draft(problem, settings, start, seed)
+    coreset = draw_coreset(group_seeds(problem, settings, seed), k, seed)
+    effort = replace(problem.effort, rounds=max(problem.effort.rounds, 3))
+    few = replace(problem.on_points(coreset.points, coreset.weights), effort=effort)
+    run = _draft(few, settings, start, seed)
+    return in_rounds(few, settings, start, run, seed, lambda _: None, steady)
+
+
+def _draft(problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int) -> Run:
+    count = int(settings.k * (1 + BREATH))
+    return Run(
+        two_level_start(problem, settings, count, seed) if start is None else start, draft=True
+    )
 
 
 def in_rounds(

@@ -92,7 +92,7 @@ def _first_run(
     k = settings.k
     refine = (start is None if settings.refine is None else settings.refine) and k > 1
     if refine and suits_rounds(problem, k) and (start is not None or settings.init == "k-means||"):
-        return first_draft(problem, settings, start, seed)
+        return first_draft(problem, settings, start, seed, steady)
     many_rows = not takes_every_row(problem, k)
     if start is not None:
         seeds = Seeds(problem, candidates_at(problem, start))

@@ -23,10 +23,15 @@ _REACH = 0.3
 short rows would otherwise attract all the rest: 1 cost 1.5% more than 0.05 to 0.5 did."""
 
 
+def group_seeds(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
+    fewer = settings.model_copy(update={"k": math.isqrt(settings.k)})
+    return seeds_from_a_sample(problem, fewer, seed)
+
+
 def two_level_start(problem: Problem, settings: FitSettings, count: int, seed: int) -> np.ndarray:
     """At least k centers, and up to about `count`."""
     data, metric, k = problem.data, problem.metric, settings.k
-    seeds = seeds_from_a_sample(problem, settings.model_copy(update={"k": math.isqrt(k)}), seed)
+    seeds = group_seeds(problem, settings, seed)
     emit(Progress("seed", 1, 3))
     # Drawn by cost, so each group gets the share that it needs, and far-off rows are in it.
     coarse, (_, cost) = seeds.candidates, seeds.weighed()

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
-from dkmeans.kernels.direct import squared_distance
 from dkmeans.kernels.jit import frozen, kernel, weight_of, weights_or_none
-from dkmeans.kernels.vectors import AHEAD, prefetch_row
+from dkmeans.kernels.vectors import F64, I32, Array, Code, Value, Variable, prefetch_row, vectorized
 
 REMOVED = -1.0
 """The mass that marks a center as taken out."""
@@ -38,6 +38,21 @@ def choose(
     return choice
 
 
+@vectorized(types.float64)
+def _square(code: Code, rows: Array, row: Value, centers: Array, center: Value) -> Value:
+    """In the centers' precision. There are 16 partial sums on every CPU, and so the same bits."""
+    b, width = code.ir, rows.shape[1]
+    total = Variable(code, code.constant(centers.element, [0.0] * 16))
+
+    def add(column: Value, mask: Value) -> None:
+        x = code.convert(rows.load(code.at(row, width, column), 16, mask), centers.element)
+        gap = b.fsub(x, centers.load(code.at(center, width, column), 16, mask))
+        total.set(b.fadd(total.get(), b.fmul(gap, gap)))
+
+    code.over_columns(width, 16, add)
+    return b.extract_element(code.convert(code.fold(total.get(), b.fadd, 1), F64), I32(0))
+
+
 @kernel
 def _choose(
     rows: np.ndarray,
@@ -48,12 +63,12 @@ def _choose(
     choice: Choice,
 ) -> None:
     for row in range(len(rows)):
-        prefetch_row(rows, row + AHEAD)
+        prefetch_row(rows, row + 2)
         first = second = np.int64(-1)
         lowest = next_lowest = np.inf
         for place in range(lists.shape[1]):
             center = np.uint32(lists[row, place])
-            square = squared_distance(rows, row, points, center)
+            square = _square(rows, row, points, center)
             square = square if masses[center] != REMOVED else np.inf
             nearest = square < lowest
             second = first if nearest else np.int64(center) if square < next_lowest else second

@@ -1,6 +1,6 @@
 """What an assigner gives for one block, and the little that it needs of a block and a metric."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -72,8 +72,6 @@ class Distance(Protocol):
     def nearest(
         self, rows: np.ndarray, centers: Centers, count: int
     ) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def tables(self, rows: np.ndarray, centers: Centers) -> Iterator[tuple[slice, np.ndarray]]: ...
 
     def cost_of_square(self, square: float) -> float: ...
 

@@ -9,6 +9,9 @@ import numpy as np
 from dkmeans.assign.nearest import Nearest
 from dkmeans.kernels.centers import Centers
 
+_GATHERED = 2**19
+"""Values copied out at a time: few enough to stay in the CPU's cache until they are compared."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class TwoLevel(Nearest):
@@ -25,10 +28,11 @@ class TwoLevel(Nearest):
         order = np.argsort(groups.astype(np.uint16), kind="stable")
         edges = np.append(0, np.bincount(groups).cumsum())
         labels, costs = np.empty(len(rows), np.int32), np.empty(len(rows))
+        step = max(256, _GATHERED // rows.shape[1])
         for group, (start, stop) in enumerate(pairwise(edges.tolist())):
-            own, members = order[start:stop], self._members[group]
-            # They lie so much closer together than their rows that a screen would decide nothing.
-            for part, table in self.metric.tables(rows.take(own, axis=0), members):
-                labels[own[part]] = table.argmin(axis=1) + self.starts[group]
-                costs[own[part]] = table.min(axis=1)
+            within = Nearest(self.metric, self._members[group])
+            for first in range(start, stop, step):
+                own = order[first : min(first + step, stop)]
+                found, costs[own] = within.label(rows.take(own, axis=0))
+                labels[own] = found + self.starts[group]
         return labels, costs

@@ -56,7 +56,7 @@ def first_draft(
     k = settings.k
     if k * problem.data.width > CHEAP_CENTERS:
         return _draft(problem, settings, start, seed)
-    coreset = draw_coreset(group_seeds(problem, settings, seed), k, seed)
+    coreset = draw_coreset(group_seeds(problem, k, seed), k, seed)
     effort = replace(problem.effort, rounds=max(problem.effort.rounds, 3))
     few = replace(problem.on_points(coreset.points, coreset.weights), effort=effort)
     run = _draft(few, settings, start, seed)
@@ -66,7 +66,7 @@ def first_draft(
 def _draft(problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int) -> Run:
     count = int(settings.k * (1 + BREATH))
     return Run(
-        two_level_start(problem, settings, count, seed) if start is None else start, draft=True
+        two_level_start(problem, settings.k, count, seed) if start is None else start, draft=True
     )
 
 

@@ -19,7 +19,7 @@ from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.kernels.pruning import Moves
 from dkmeans.reduce.costs import Cost, RowValues, costs
 from dkmeans.reduce.draws import CERTAIN, Draw
-from dkmeans.reduce.rows import Costliest
+from dkmeans.reduce.rows import Costliest, Picked
 from dkmeans.reduce.sums import MovedSums, Weights
 from dkmeans.scan import LabeledBlock, scan
 from dkmeans.settings import FitSettings
@@ -116,12 +116,17 @@ def find_seeds(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
     return Seeds(problem, METHODS[settings.init](problem, settings, seed))
 
 
+def pilot_sample(problem: Problem, size: int, seed: int) -> tuple[Picked, Problem]:
+    """About `size` rows, in the order in which they were drawn, and the same problem on them."""
+    total = problem.data.survey.total_weight
+    [rows] = scan(problem.data, None, [Draw(stream(seed, "pilot"), size, total=total)])
+    return rows, problem.on_points(rows.values, np.maximum(1, size / total * rows.weights))
+
+
 def seeds_from_a_sample(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
     """k centers that suit the bulk of the rows, for one light pass. They may miss far-off rows."""
     emit(Progress("seed", 0))
-    size, total = max(PILOT * settings.k, 2048), problem.data.survey.total_weight
-    [rows] = scan(problem.data, None, [Draw(stream(seed, "pilot"), size, total=total)])
-    pilot = problem.on_points(rows.values, np.maximum(1, size / total * rows.weights))
+    _, pilot = pilot_sample(problem, max(PILOT * settings.k, 2048), seed)
     seeds = find_seeds(pilot, settings, seed)
     if len(seeds.candidates) <= settings.k:  # A few rows, repeated or heavy, fill the sample.
         return find_seeds(problem, settings, seed)

@@ -9,29 +9,42 @@ from dkmeans.assign.two_level import TwoLevel
 from dkmeans.events import Progress, emit
 from dkmeans.fit.center_rules import means
 from dkmeans.fit.clustering import Clustering
+from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.seeding import Seeds, completed, seeds_from_a_sample
+from dkmeans.fit.seeding import Seeds, candidates_at, completed, pilot_sample
+from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream
 from dkmeans.reduce.costs import costs
 from dkmeans.reduce.draws import CERTAIN, Draw
 from dkmeans.scan import scan
-from dkmeans.settings import FitSettings
 
+_ROWS_A_GROUP = 128
+"""In the sample from which the groups are formed: enough to size them to about a tenth."""
 _REACH = 0.3
 """How far from its group's center toward a drawn row a center starts. Among many columns, the few
 short rows would otherwise attract all the rest: 1 cost 1.5% more than 0.05 to 0.5 did."""
 
 
-def group_seeds(problem: Problem, settings: FitSettings, seed: int) -> Seeds:
-    fewer = settings.model_copy(update={"k": math.isqrt(settings.k)})
-    return seeds_from_a_sample(problem, fewer, seed)
+def group_seeds(problem: Problem, k: int, seed: int) -> Seeds:
+    """About sqrt(k) groups of like size. Seeding by cost would spend most on far-off rows."""
+    emit(Progress("seed", 0, 3))
+    count = math.isqrt(k)
+    sample, pilot = pilot_sample(problem, _ROWS_A_GROUP * count, seed)
+    rows = sample.distinct().values[:count].astype(np.float64)
+    start = _toward(problem, np.sort(rows, axis=0)[len(rows) // 2], rows)
+    run, _ = lloyd(pilot, Run(start), Limits(8, min_gain=1e-3))
+    return Seeds(problem, candidates_at(problem, run.centers))
 
 
-def two_level_start(problem: Problem, settings: FitSettings, count: int, seed: int) -> np.ndarray:
+def _toward(problem: Problem, origins: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return problem.metric.embed(_REACH * rows + (1 - _REACH) * origins)
+
+
+def two_level_start(problem: Problem, k: int, count: int, seed: int) -> np.ndarray:
     """At least k centers, and up to about `count`."""
-    data, metric, k = problem.data, problem.metric, settings.k
-    seeds = group_seeds(problem, settings, seed)
+    data, metric = problem.data, problem.metric
+    seeds = group_seeds(problem, k, seed)
     emit(Progress("seed", 1, 3))
     # Drawn by cost, so each group gets the share that it needs, and far-off rows are in it.
     coarse, (_, cost) = seeds.candidates, seeds.weighed()
@@ -46,7 +59,7 @@ def two_level_start(problem: Problem, settings: FitSettings, count: int, seed: i
     used, group_of = np.unique(groups.label(rows)[0], return_inverse=True)
     groups = Nearest(metric, Centers(coarse.points[used]))
     rows, sizes = rows[np.argsort(group_of, kind="stable")], np.bincount(group_of)
-    points = metric.embed(_REACH * rows + (1 - _REACH) * groups.centers.points.repeat(sizes, 0))
+    points = _toward(problem, groups.centers.points.repeat(sizes, 0), rows)
     starts = np.append(0, sizes.cumsum())
     assigner = TwoLevel(metric, Centers(points), data.new_state(), groups=groups, starts=starts)
     clusters = Clustering.of(problem, assigner)

@@ -46,7 +46,7 @@ def test_rounds_find_every_cluster_and_end_with_exact_labels(metric):
 @given(seeds, st.integers(4, 40), st.integers(1, 20), st.booleans(), st.booleans())
 def test_rounds_give_the_same_bits_however_the_rows_are_cut(seed, k, width, weighted, coarse):
     rows = blobs(600, width, 9, seed)
-    rows = (rows * 8).round() if coarse else rows
+    rows = (rows * 8).round().astype(np.float32) if coarse else rows
     weights = np.random.default_rng(seed).integers(0, 3, 600) * 1.5 if weighted else None
     whole = KMeans(k, random_state=seed).fit(rows, sample_weight=weights)
     parts = KMeans(k, random_state=seed).fit(chunked(rows, seed), sample_weight=weights)
@@ -67,9 +67,7 @@ def test_shortlists_that_are_lost_are_made_again_the_same(monkeypatch):
     assert bits(KMeans(50).fit(rows)) == expected
 
 
-@pytest.mark.parametrize("cheap", [0, 2**30])
-def test_resuming_between_rounds_gives_the_same_bits(monkeypatch, cheap):
-    monkeypatch.setattr(rounds, "CHEAP_CENTERS", cheap)
+def test_resuming_between_rounds_gives_the_same_bits():
     source, states = array_source(blobs(3000, 5, 20)), []
     whole = fit(source, FitSettings(k=40), Runtime(), on_checkpoint=states.append).summary
     assert sum(bool(state.current and state.current.draft) for state in states) > 1
@@ -90,8 +88,17 @@ def test_few_distinct_rows_each_get_a_center(distinct):
     assert (km.inertia_ == 0) == (distinct <= 20)
 
 
-def test_a_dozen_far_rows_get_a_cluster():
-    rows = blobs(30_000, 4, 30)
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_float32_rows_whose_squares_do_not_fit_the_type_are_clustered_as_well(unit):
+    rows, means = separated(30, 16)
+    found = KMeans(30).fit((rows * unit).astype(np.float32)).cluster_centers_
+    assert missed_clusters(found.astype(float) / unit, means) == 0
+
+
+@pytest.mark.parametrize("cheap", [0, 2**30])
+def test_a_dozen_far_rows_get_a_cluster(monkeypatch, cheap):
+    monkeypatch.setattr(rounds, "CHEAP_CENTERS", cheap)
+    rows = blobs(90_000, 4, 30)
     rows[777:789] += 1e4
     assert set(np.flatnonzero((labels := KMeans(30).fit(rows).labels_) == labels[777])) == set(
         range(777, 789)

@@ -11,12 +11,15 @@ import numpy as np
 from dkmeans.column_names import Names
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
+from dkmeans.estimator.centers import public_centers
 from dkmeans.io.frame_table import FrameTable
 from dkmeans.io.frames import is_frame, names_of
+from dkmeans.io.memory import dense, is_sparse
 from dkmeans.jobs.loading import load_function, load_start
 from dkmeans.messages import SPELLED
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
+from dkmeans.rows.names import category_places
 from dkmeans.settings import SEEDING_METHODS, AutoK, DetailSettings, FitSettings, ReadSettings
 from dkmeans.source import Source
 
@@ -66,7 +69,8 @@ def estimator_arguments(model: Model) -> dict[str, Any]:
     values = {SPELLED.get(name, name): value for name, value in model.settings}
     settings = model.settings
     return values | {
-        "init": settings.init if settings.init in SEEDING_METHODS else model.centers.copy(),
+        "init": settings.init if settings.init in SEEDING_METHODS else public_centers(model),
+        "categorical": [str(model.inputs[p]) for p in category_places(model.inputs)] or None,
         "refine": "auto" if settings.refine is None else settings.refine,
         "scale": None if settings.scale == "none" else settings.scale,
         "keep_scaling": False,  # Bare centers have no scaling to keep.
@@ -117,6 +121,8 @@ def _start(
         return load_start(os.fspath(init), source, function, {})
     if isinstance(init, Model):
         return init
+    if is_sparse(init):
+        return init if source.nonzeros else dense(init)
     if callable(init):
         raise InputError("init cannot be a function, as the rows are spread out. Pass its centers.")
     own = Names(names_of(init)[0] if is_frame(init) else (), "init")

@@ -15,9 +15,12 @@ from dkmeans.errors import InputError
 from dkmeans.io.frame_table import FrameTable
 from dkmeans.io.frames import is_frame
 from dkmeans.io.location import paths_of
-from dkmeans.io.memory import array_source, as_weights, dense, float_type, positions
+from dkmeans.io.memory import array_source, as_weights, dense, is_sparse
+from dkmeans.io.sparse import frame_source, is_sparse_frame, sparse_source
 from dkmeans.io.table import Table, open_table
 from dkmeans.model import Model
+from dkmeans.rows.csr import SparseRows
+from dkmeans.rows.names import category_places
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Source
 
@@ -47,9 +50,12 @@ class Input:
         return np.concatenate([nothing, *(function(batch.values) for batch in batches)])
 
 
-def as_input(X: Any, weights: Any = None, model: Model | None = None) -> Input:
+def as_input(
+    X: Any, weights: Any = None, model: Model | None = None, categorical: Any = None
+) -> Input:
     """With a `model`, the columns are brought into its order, or refused."""
-    expect, named = (model.columns, model.named) if model else (None, True)
+    expect, named = (model.inputs, model.named) if model else (None, True)
+    reading = _reading(categorical)
     if _is_instance(X, "polars", "LazyFrame"):
         raise InputError("X is a Polars LazyFrame. Call collect(), or pass the path of its files.")
     if _is_instance(X, "dask.dataframe", "Series"):
@@ -58,11 +64,20 @@ def as_input(X: Any, weights: Any = None, model: Model | None = None) -> Input:
         X = _as_frame(X)
 
     if _is_paths(X):
-        X = open_table(paths_of(X), ReadSettings(), expect=expect, expect_named=named)
-    elif is_frame(X):
-        X = FrameTable(X, ReadSettings(), expect, named)
+        X = open_table(paths_of(X), reading, expect=expect, expect_named=named)
+    elif is_sparse_frame(X) and not (reading.categorical or category_places(expect or ())):
+        return Input(
+            partial(frame_source, X, _weights_now(weights, len(X)), expect, named), None, len(X)
+        )
+    elif is_frame(X) or (
+        (reading.categorical or category_places(expect or ()))
+        and not isinstance(X, Table | FrameTable)
+    ):
+        X = FrameTable(X if is_frame(X) else _as_columns(X), reading, expect, named)
     elif isinstance(X, Table | FrameTable) and model:
-        X = X.matching(model.columns, model.named)
+        X = X.matching(model.inputs, model.named)
+    elif isinstance(X, Table | FrameTable) and reading.categorical:
+        X = X.with_categories(reading.categorical)
 
     if isinstance(X, Table | FrameTable):
         if (X.source if isinstance(X, Table) else X).weighted and weights is not None:
@@ -71,6 +86,28 @@ def as_input(X: Any, weights: Any = None, model: Model | None = None) -> Input:
     if _is_instance(X, "xarray", "DataArray"):
         return _of_xarray(X, weights, model)
     return _of_array(X, weights, model)
+
+
+def _reading(categorical: Any) -> ReadSettings:
+    if categorical is None:
+        return ReadSettings()
+    one = isinstance(categorical, str | int | np.integer)
+    items = [categorical] if one else np.asarray(categorical, object).ravel().tolist()
+    items = [item.item() if isinstance(item, np.generic) else item for item in items]
+    if items and all(isinstance(item, bool) for item in items):  # A mask, as scikit-learn takes.
+        items = np.flatnonzero(items).tolist()
+    return ReadSettings.checked({"categorical": items})
+
+
+def _as_columns(X: Any) -> Any:
+    """An array with categories, as a frame whose columns have no names."""
+    import pandas as pd
+
+    X = X.data if _is_instance(X, "xarray", "DataArray") else X
+    if _is_instance(X, "dask.array", "Array"):
+        return X.to_dask_dataframe()
+    X = check_array(X, dtype=None if hasattr(X, "dtype") else object, ensure_all_finite=False)
+    return pd.DataFrame(X).infer_objects()
 
 
 def is_record(X: Any) -> bool:
@@ -99,13 +136,15 @@ def _of_files(table: Table, weights: Any) -> Input:
     def source() -> Source:
         if weights is None:
             return table.source
-        pieces = _of_array(table.array, weights, None).source.pieces
+        from dkmeans.io.dask_collections import array_pieces
+
+        pieces = array_pieces(table.blocks, _lazy_weights(weights), bool(table.source.nonzeros))
         return replace(table.source, pieces=pieces, weighted=True, kept=())
 
     def lazily(function: RowFunction, width: int | None) -> Any:
         from dkmeans.io.dask_collections import map_array
 
-        return map_array(table.array, function, width)
+        return map_array(table.blocks, function, width)
 
     return Input(source, lazily, table=table)
 
@@ -122,27 +161,26 @@ def _of_frame(table: FrameTable, weights: Any) -> Input:
 
 def _of_array(X: Any, weights: Any, model: Model | None) -> Input:
     if _is_instance(X, "dask.array", "Array"):
-        from dkmeans.io.dask_collections import array_pieces, map_array, whole_rows
+        from dkmeans.io.dask_collections import dask_source, map_array, whole_rows
 
         X, weights = whole_rows(X), _lazy_weights(weights)
-        empty = Source(positions(X.shape[1]), False, float_type(X.dtype), (), weights is not None)
-        found = Input(
-            lambda: replace(empty, pieces=array_pieces(X, weights)), partial(map_array, X)
-        )
+        found = Input(partial(dask_source, X, weights), partial(map_array, X))
     else:
         X = dense(X) if np.ma.isMaskedArray(X) else X
+        X = SparseRows.of(X).to_scipy() if hasattr(X, "to_scipy_sparse") else X
         X = check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
         if X.dtype.kind not in "biuf":
             raise InputError(f"X holds {X.dtype}, not numbers. Convert it to floats first.")
-        found = Input(partial(array_source, X, _weights_now(weights, X.shape[0])), None, X.shape[0])
+        source = sparse_source if is_sparse(X) else array_source
+        found = Input(partial(source, X, _weights_now(weights, X.shape[0])), None, X.shape[0])
     if model is None:
         return found
-    if X.shape[1] != len(model.columns):
+    if X.shape[1] != len(model.inputs):
         raise InputError(
-            f"X has {X.shape[1]} features, but KMeans is expecting {len(model.columns)} features "
+            f"X has {X.shape[1]} features, but KMeans is expecting {len(model.inputs)} features "
             "as input. Pass the columns that it was fitted on."
         )
-    return _named(found, model.columns, model.named)
+    return _named(found, model.inputs, model.named)
 
 
 def _named(found: Input, columns: Any, named: bool) -> Input:
@@ -160,7 +198,7 @@ def _of_xarray(X: Any, weights: Any, model: Model | None) -> Input:
     names = X[columns].to_numpy().tolist()
     named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     if named and model and model.named:
-        places = Names(names, "X").require_all(model.columns, ", which the model needs")
+        places = Names(names, "X").require_all(model.inputs, ", which the model needs")
         X = X if places == list(range(len(names))) else X.isel({columns: places})
     found = _of_array(X.data, weights, model)
     found = _named(found, tuple(names), True) if named and model is None else found

@@ -6,19 +6,32 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.base import tokenize
 from dask.core import flatten, get_dependencies
 from dask.system import CPU_COUNT
 
 from dkmeans.errors import InputError
-from dkmeans.io.memory import array_batch, as_weights, float_type, joined, piece_rows
+from dkmeans.io.columns import MAX_COLUMNS
+from dkmeans.io.memory import (
+    array_batch,
+    as_weights,
+    float_type,
+    is_sparse,
+    joined,
+    piece_rows,
+    positions,
+)
+from dkmeans.rows.coded import CodedRows
 from dkmeans.rows.compact import widened
-from dkmeans.source import Batch
+from dkmeans.rows.csr import SparseRows
+from dkmeans.rows.names import Numbered
+from dkmeans.source import Batch, Source
 
 UNORDERED = (
     "A shuffle, merge or sort gives its rows in another order each time it is computed, so "
@@ -27,6 +40,8 @@ UNORDERED = (
 )
 _SMALL_CHUNK_BYTES = 2**21
 """Below this a task costs more than its rows do."""
+_GUESSED_NONZEROS = 128
+"""In a sparse row, as in a short document. It only decides how chunks are cut and joined."""
 _SHUFFLE = re.compile(r"\b((disk|p2p|task|simple)shuffle|hashjoinp2p|zpartd|shuffle-transfer)-")
 """What Dask calls the tasks that move the rows of a frame. A test holds it to that."""
 
@@ -56,29 +71,52 @@ def map_array(array: da.Array, function: Callable[[Any], np.ndarray], width: int
 
 
 def _apply(width: int, function: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:
-    return function(widened(_chunk_batch(width, None, chunk)).values)
+    return function(widened(_chunk_batch(width, None, is_sparse(chunk), chunk)).values)
 
 
-def _chunk_batch(width: int, dtype: np.dtype | None, chunk: Any) -> Batch:
+def dask_source(array: da.Array, weights: Any) -> Source:
+    sparse, width = _holds_sparse(array), array.shape[1]
+    return Source(
+        Numbered(width) if sparse else positions(width),
+        named=False,
+        dtype=float_type(array.dtype),
+        pieces=array_pieces(array, weights, sparse),
+        weighted=weights is not None,
+        nonzeros=min(width, _GUESSED_NONZEROS) if sparse else None,
+    )
+
+
+def _holds_sparse(array: da.Array) -> bool:
+    """Arrays made from delayed blocks often declare no type, so a very wide one is looked into."""
+    if is_sparse(meta_from_array(array)):
+        return True
+    return (
+        array.shape[1] > MAX_COLUMNS and dask.delayed(is_sparse)(array.to_delayed()[0, 0]).compute()
+    )
+
+
+def _chunk_batch(width: int, dtype: np.dtype | None, sparse: bool, chunk: Any) -> Batch:
     """Dask takes on trust the shape and type that an array declares."""
+    if isinstance(chunk, SparseRows | CodedRows):  # As `Table.blocks` holds them.
+        return Batch(cast(Any, chunk))
     if chunk.shape[1:] != (width,):
         raise InputError(
             f"The array declares {width:,} columns, but one of its chunks has shape {chunk.shape}. "
             "Correct the chunks= of the step that made it."
         )
-    batch = array_batch(chunk)
+    batch = Batch(cast(Any, SparseRows.of(chunk))) if sparse else array_batch(chunk)
     if dtype is None or batch.values.dtype in (dtype, float_type(dtype)):
         return batch
     return Batch(batch.values.astype(float_type(dtype)))
 
 
-def array_pieces(array: da.Array, weights: Any) -> list[Any]:
+def array_pieces(array: da.Array, weights: Any, sparse: bool = False) -> list[Any]:
     refuse_unordered(array, weights)
     # Optimizing the rows and the weights apart would compute twice what they have in common.
     chunks = list(array.to_delayed(optimize_graph=not dask.is_dask_collection(weights)).ravel())
     shares = weight_chunks(weights, chunks, array.chunks[0])
-    row_bytes = array.shape[1] * array.itemsize
-    convert = partial(_chunk_batch, array.shape[1], array.dtype)
+    row_bytes = (_GUESSED_NONZEROS if sparse else array.shape[1]) * array.itemsize
+    convert = partial(_chunk_batch, array.shape[1], array.dtype, sparse)
     pieces = as_pieces(chunks, shares, convert, [n * row_bytes for n in array.chunks[0]])
     if len(pieces) >= CPU_COUNT or not array.shape[0] > 0:
         return pieces

@@ -127,5 +127,16 @@ def first_values(frame: Any, places: Sequence[Any], count: int) -> dict[Place, p
     return found
 
 
+def first_rows(frame: Any, places: Sequence[Any], count: int) -> pd.DataFrame:
+    """Of some columns: at least `count` rows, or all, however they are partitioned."""
+    heads: list[pd.DataFrame] = []
+    partitions, step = _selected(frame, places).to_delayed(), 1
+    while partitions and sum(map(len, heads)) < count:
+        some, partitions = partitions[:step], partitions[step:]
+        heads += dask.compute(*(rows.head(count) for rows in some))
+        step *= _MORE_EACH_TIME
+    return pd.concat(heads)
+
+
 def _present(rows: pd.DataFrame, count: int) -> list[pd.DataFrame]:
     return [column.dropna().head(count).to_frame() for _, column in rows.items()]

@@ -27,6 +27,13 @@ def expanded(source: Source) -> Source:
     return replace(source, pieces=pieces, nonzeros=None)
 
 
+def tiles(rows: Any, width: int) -> Iterator[np.ndarray]:
+    """Sparse rows as arrays of bounded size, of which there is at least one."""
+    if not len(rows):
+        yield np.empty((0, width), rows.dtype)
+    yield from (batch.values for batch in batches_of(_to_be_expanded(Batch(rows), width)))
+
+
 @dataclass(frozen=True)
 class _ExpandedPiece:
     piece: Piece

@@ -46,6 +46,12 @@ FORMATS = (
         "Parquet", "parquet:ParquetReader", r"\.(parquet|parq|pq)", rb"PAR[1E].{0,60}[\0-\x08\x15]"
     ),
     Format("NumPy", "arrays:ArrayReader", r"\.npy", rb"\x93NUMPY"),
+    Format(
+        "sparse npz",
+        "npz:NpzReader",
+        r"\.npz",
+        rb"PK\x03\x04.{26}(indices|row|coords|offsets)\.npy",
+    ),
     Format("Zarr", "arrays:ArrayReader", r"/(zarr\.json|\.zarray|\.zgroup)"),
     Format("Arrow", "ipc:IpcReader", r"\.(arrows?|feather|ipc)", rb"ARROW1\0|\xff{4}...\0"),
     Format("ORC", "orc:OrcReader", r"\.orc", rb"ORC.{0,60}[\0-\x08\x10-\x19]"),

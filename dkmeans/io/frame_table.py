@@ -122,6 +122,11 @@ class FrameTable:
         """The same frame with a model's columns, in the model's order."""
         return FrameTable(self.frame, self._settings, expect, expect_named)
 
+    def with_categories(self, categorical: Sequence[str | int]) -> FrameTable:
+        return FrameTable(
+            self.frame, self._settings.model_copy(update={"categorical": categorical})
+        )
+
     def source_with(self, weights: Any) -> Source:
         if self.is_lazy:
             from dkmeans.io.dask_frames import frame_pieces
@@ -137,7 +142,7 @@ class FrameTable:
 def _places(frame: Any, names: Sequence[str], settings: ReadSettings) -> dict[str, Place]:
     """Where each column is. An index is none of them, unless the settings name it."""
     places: dict[str, Place] = {name: place for place, name in enumerate(unique_names(names))}
-    asked = [*(settings.columns or ()), settings.weight, *settings.keep]
+    asked = [*(settings.columns or ()), settings.weight, *settings.keep, *settings.categorical]
     if isinstance(frame, pa.Table):
         index = (frame.schema.pandas_metadata or {}).get("index_columns", ())
         return {name: at for name, at in places.items() if name not in index or name in asked}
@@ -170,13 +175,11 @@ def _first_rows(
 def _first_cells(frame: Any, places: dict[str, Place], columns: Sequence[Column]) -> list[pa.Array]:
     wanted, count = [places[column.name] for column in columns], categories.ROWS_LOOKED_AT
     if hasattr(frame, "__dask_graph__"):
-        from dkmeans.io.dask_frames import first_values
+        from dkmeans.io.dask_frames import first_rows
 
-        found = first_values(frame, wanted, count)
-        cells = [cells_of(found[at], 0) if at in found else pa.chunked_array([[]]) for at in wanted]
-    else:
-        head = frame.slice(0, count) if isinstance(frame, pa.Table) else frame.head(count)
-        cells = [cells_of(head, place) for place in wanted]
+        frame, wanted = first_rows(frame, wanted, count), list(range(len(wanted)))
+    head = frame.slice(0, count) if isinstance(frame, pa.Table) else frame.head(count)
+    cells = [cells_of(head, place) for place in wanted]
     return list(map(arrow.contiguous, cells))
 
 

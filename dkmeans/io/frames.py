@@ -130,7 +130,7 @@ class FrameReader:
         return self.batch(self.table(frame))
 
     def batch(self, table: pa.Table) -> Batch:
-        nothing = Batch(np.empty((0, self.request.width), self.request.dtype))
+        nothing = Batch(self.request.no_rows())
         return joined(list(FilePiece((_Rows(table),), self.request).read()) or [nothing])
 
 

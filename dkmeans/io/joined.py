@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from dkmeans.io.memory import joined
 from dkmeans.rows.coded import side_by_side
 from dkmeans.source import BATCH_BYTES, BATCH_ROWS, Batch, batches_of
 
@@ -16,28 +16,18 @@ def joined_batches(chunks: Iterable[Any], dtype: Any, missing: Sequence[float]) 
     size = n_rows = 0
     for chunk in filter(len, chunks):
         values = side_by_side([_without(missing, feature) for feature in chunk.features], dtype)
-        waiting.append(Batch(values, _without(missing, chunk.weights), chunk.kept))
+        weights = None if chunk.weights is None else chunk.weights.astype(np.float64)
+        waiting.append(Batch(values, _without(missing, weights), chunk.kept))
         size += values.nbytes + (chunk.kept.nbytes if chunk.kept else 0)
         n_rows += len(values)
         if size >= BATCH_BYTES // 2 or n_rows >= BATCH_ROWS // 2:  # Joining makes a copy.
-            yield from batches_of(_joined(waiting))
-            size = n_rows = 0
+            whole, waiting, size, n_rows = joined(waiting), [], 0, 0
+            yield from batches_of(whole)
     if waiting:
-        yield from batches_of(_joined(waiting))
+        yield from batches_of(joined(waiting))
 
 
 def _without(missing: Sequence[float], numbers: Any) -> Any:
     if not missing or not isinstance(numbers, np.ndarray):
         return numbers
     return np.where(np.isin(numbers, missing), np.nan, numbers)
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    """Empties the list."""
-    values, weights, kept = zip(*((b.values, b.weights, b.kept) for b in batches), strict=True)
-    batches.clear()
-    return Batch(
-        np.concatenate(values),
-        None if weights[0] is None else np.concatenate(weights, dtype=np.float64),
-        None if kept[0] is None else pa.concat_tables(kept),
-    )

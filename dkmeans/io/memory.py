@@ -20,10 +20,15 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
+def is_sparse(values: Any) -> bool:
+    """Whether it is a matrix of SciPy or of `sparse`, without importing either."""
+    return any(hasattr(type(values), name) for name in ("tocsr", "to_scipy_sparse"))
+
+
 def dense(values: Any) -> np.ndarray:
-    """Contiguous floats from an array, a masked array or a SciPy sparse matrix."""
-    if hasattr(values, "toarray"):
-        values = values.toarray()
+    """Contiguous floats from an array, a masked array or a sparse matrix."""
+    if is_sparse(values):
+        values = values.toarray() if hasattr(values, "toarray") else values.todense()
     dtype = float_type(values.dtype)
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(dtype), np.nan)

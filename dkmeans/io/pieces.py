@@ -16,6 +16,7 @@ from dkmeans.io.categories import coded
 from dkmeans.io.columns import Choice, Column
 from dkmeans.io.joined import joined_batches
 from dkmeans.io.storage import File
+from dkmeans.rows.coded import CodedRows, side_by_side
 from dkmeans.rows.compact import widened
 from dkmeans.source import BATCH_BYTES, BATCH_ROWS, WIDE_TYPES, Batch
 
@@ -102,6 +103,24 @@ class ColumnRequest:
         if not sparse or any(column.categorical for column in self.features):
             return None
         return sum(column.nonzeros or column.width or 1 for column in self.features)
+
+    def no_rows(self) -> Any:
+        """Of the kind that is read."""
+        parts = [
+            CodedRows(np.empty((0, 1)), {0: []})
+            if column.categorical
+            else np.empty((0, column.width or 1))
+            for column in self.features
+        ]
+        return (
+            side_by_side(parts, self.dtype)
+            if self.is_encoded
+            else np.empty((0, self.width), self.dtype)
+        )
+
+    @property
+    def is_encoded(self) -> bool:
+        return any(column.nonzeros or column.categorical for column in self.features)
 
     @property
     def stored_numbers(self) -> list[Column]:
@@ -202,7 +221,7 @@ class FilePiece:
         return self.rows * self.request.row_bytes
 
     def read(self) -> Iterator[Batch]:
-        if any(column.nonzeros or column.categorical for column in self.request.features):
+        if self.request.is_encoded:
             yield from joined_batches(
                 self._chunks(), self.request.dtype, self.request.missing_numbers
             )

@@ -5,22 +5,25 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from dkmeans.errors import InputError
 from dkmeans.io import arrow
 from dkmeans.io.categories import ROWS_LOOKED_AT
-from dkmeans.io.columns import Column, choose
+from dkmeans.io.columns import MAX_COLUMNS, Column, choose
 from dkmeans.io.formats import open_reader
 from dkmeans.io.listing import FileListing, list_files
 from dkmeans.io.pieces import ColumnRequest, FilePiece, FormatReader, plan_pieces
 from dkmeans.io.stdin import piped_input
 from dkmeans.io.vocabulary import read_names, with_names
 from dkmeans.messages import in_python
+from dkmeans.rows.coded import CodedRows
+from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Source
@@ -111,11 +114,19 @@ class Table:
         return f"<Table of {rows} in {len(self.files):,} file(s): {some(self.columns)}>"
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.concatenate([_gather(piece) for piece in self._pieces], dtype=dtype)
+        return np.concatenate([np.asarray(_gather(piece)) for piece in self._pieces], dtype=dtype)
 
     @cached_property
     def array(self) -> dask.array.Array:
         """The features, with NaN for a missing value. Blocks of text files have unknown length."""
+        if not self._request.is_encoded:
+            return self.blocks
+        convert = partial(_as_scipy, len(self.columns))
+        return self.blocks.map_blocks(convert, meta=convert(self._request.no_rows()))
+
+    @cached_property
+    def blocks(self) -> dask.array.Array:
+        """The same, with blocks of the kind that jobs take."""
         import dask
         import dask.array as da
 
@@ -135,6 +146,10 @@ class Table:
         scratch = self._request.scratch
         return Table(self._listing, self._reader, self._settings, expect, expect_named, scratch)
 
+    def with_categories(self, categorical: Sequence[str | int]) -> Table:
+        settings = self._settings.model_copy(update={"categorical": categorical})
+        return Table(self._listing, self._reader, settings, None, True, self._request.scratch)
+
     def check_unchanged(self) -> None:
         self._listing.each(lambda file: file.check_unchanged(thoroughly=True))
 
@@ -145,7 +160,7 @@ class Table:
             "files": [{"url": file.name, "size": file.size} for file in self._listing.files],
             "dialect": self._reader.dialect,
             "columns": [self._role_of(column) for column in self._all_columns],
-            "features": self.columns,
+            "features": self.columns[:MAX_COLUMNS],
             "dtype": self.source.dtype.name,
             "n_rows": self._reader.rows,
             "n_rows_exact": self._reader.exact,
@@ -153,13 +168,20 @@ class Table:
             "notices": [asdict(notice) for notice in self.source.notices],
         }
 
+    @cached_property
+    def _categorical(self) -> set[str]:
+        return {column.name for column in self._choice.features if column.categorical}
+
     def _role_of(self, column: Column) -> dict[str, Any]:
         if column.name in self._choice.aside:
             role, reason = "set aside", self._choice.aside[column.name]
         elif column is self._choice.weight:
             role, reason = "weight", "named by --weight"
+        elif column.name in self._categorical:
+            role, reason = "feature", "categories"
         else:
-            role, reason = "feature", f"vectors of {column.width}" if column.width else "numeric"
+            vectors = f"{'sparse ' * bool(column.nonzeros)}vectors of {column.width}"
+            role, reason = "feature", vectors if column.width else "numeric"
         kept = column.name in self.source.kept
         return {"name": column.name, "role": role, "reason": reason, "kept": kept}
 
@@ -167,17 +189,34 @@ class Table:
         """The first rows of features. A missing value is None, and an infinity is spelled out."""
         batches = (batch for piece in self._pieces for batch in piece.read())
         rows = next((batch.values[:_PREVIEW_ROWS] for batch in batches), np.empty((0, 0)))
+        if isinstance(rows, SparseRows):
+            shown = min(len(self.columns), MAX_COLUMNS)
+            rows = np.asarray(replace(rows.only(rows.columns < shown), width=shown))
+        values: dict[int, Any] = rows.values if isinstance(rows, CodedRows) else {}
         return [
-            [float(str(x)) if np.isfinite(x) else None if np.isnan(x) else str(x) for x in row]
-            for row in rows
+            [_previewed(x, values.get(place)) for place, x in enumerate(row)]
+            for row in getattr(rows, "numbers", rows)
         ]
+
+
+def _previewed(number: Any, values: Sequence[str] | None) -> float | str | None:
+    if not np.isfinite(number):
+        return None if np.isnan(number) else str(number)
+    return values[int(number) - 1] if values else float(str(number))
 
 
 @in_python()
 def _gather(piece: FilePiece) -> np.ndarray:
     blocks = [batch.values for batch in piece.read()]
-    nothing = np.empty((0, piece.request.width), piece.request.dtype)
-    return blocks[0] if len(blocks) == 1 else np.concatenate([nothing, *blocks])
+    return blocks[0] if len(blocks) == 1 else np.concatenate([piece.request.no_rows(), *blocks])
+
+
+def _as_scipy(width: int, rows: Any) -> Any:
+    if not isinstance(rows, SparseRows):
+        return np.asarray(rows)  # Says that categories have no array.
+    if rows.columns.max(initial=0) >= width:
+        raise InputError(f"A row has more than {width:,} columns. Name them with --column-names.")
+    return replace(rows, width=width).to_scipy()
 
 
 def _first_cells(

@@ -19,6 +19,7 @@ from dkmeans.engine.survey import Inspection, Rows
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.io.expanded import expanded
+from dkmeans.io.memory import dense, is_sparse
 from dkmeans.jobs.record import report_gaps, require_weight
 from dkmeans.metrics import BUILT_IN
 from dkmeans.model import Model
@@ -75,10 +76,12 @@ def encoded(
         if known:
             whole = Encoding(source.columns, np.arange(len(source.columns)))
             start = replace(start.in_columns_of(whole), encoding=None)
+        elif is_sparse(start):
+            start = dense(start)
         yield expanded(source) if source.nonzeros else source, start
         return
     elif start is not None and not isinstance(start, Model):
-        start = SparseRows.of(start if hasattr(start, "tocsr") else np.atleast_2d(start))
+        start = SparseRows.of(start if is_sparse(start) else np.atleast_2d(start))
 
     started, weighted = time.monotonic(), weighted_places(source.columns, settings.column_weights)
     with read(source, settings, runtime) as data:

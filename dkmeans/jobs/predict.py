@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import wraps
 from numbers import Integral
 from typing import Any
 
@@ -15,16 +16,30 @@ from dkmeans.engine.dataset import NoRows
 from dkmeans.engine.runtime import Runtime
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
-from dkmeans.io.expanded import expanded
+from dkmeans.io.expanded import expanded, tiles
 from dkmeans.jobs.record import observed, report_gaps
 from dkmeans.jobs.waves import Totals, Waves
 from dkmeans.kernels.tally import amount
 from dkmeans.messages import respelled
 from dkmeans.model import Model
 from dkmeans.reduce.labels import LabelSink, WriteLabels, nearest_wanted
+from dkmeans.rows.csr import SparseRows
 from dkmeans.settings import Missing
 from dkmeans.source import Batch, Source
 from dkmeans.summary import PredictSummary
+
+
+def _by_tiles(method: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """A model of dense rows takes sparse ones expanded, a few at a time."""
+
+    @wraps(method)
+    def answer(self: "Labeler", *arguments: Any) -> np.ndarray:
+        *others, values = arguments
+        if self.model.encoding or not isinstance(values, SparseRows):
+            return method(self, *arguments)
+        return np.concatenate([method(self, *others, t) for t in tiles(values, len(self.columns))])
+
+    return answer
 
 
 @dataclass(frozen=True)
@@ -56,12 +71,14 @@ class Labeler(Inspection):
         labels, costs = self.model.assigner.label(held) if self.keeps_points else held.T
         yield Assignment(labels.astype(np.int32), costs.copy)
 
+    @_by_tiles
     def labels(self, values: np.ndarray) -> np.ndarray:
         """For one chunk of a lazy result."""
         rows = self._inspected(values)
         labels, _ = self.model.label(rows.values)
         return labels if rows.skipped is None else np.where(rows.skipped, np.int32(-1), labels)
 
+    @_by_tiles
     def distances(self, values: np.ndarray) -> np.ndarray:
         rows = self._inspected(values)
         distances = self.model.distances(rows.values)
@@ -69,6 +86,7 @@ class Labeler(Inspection):
             distances[rows.skipped] = np.nan
         return distances
 
+    @_by_tiles
     def nearest(self, count: int, values: np.ndarray) -> np.ndarray:
         """The distances to the nearest clusters, and beside them their ids."""
         rows, model = self._inspected(values), self.model

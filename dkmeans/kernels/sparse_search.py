@@ -153,7 +153,7 @@ def fill_table(rows: Csr, points: Points, by_column: Columns, out: np.ndarray) -
 
 
 @vectorized()
-def _dots(
+def row_dots(
     code: Code,
     columns: Array,
     data: Array,
@@ -163,7 +163,7 @@ def _dots(
     table: Array,
     out: Array,
 ) -> None:
-    """One row times the table, with as many of the sums in registers as fit."""
+    """One row times the table, with the same bits on every CPU and the sums in registers."""
     b, width = code.ir, table.shape[1]
     with code.loop(0, width, _MOST_VECTORS * VECTOR) as first:
         left = code.ir.sub(width, first)
@@ -176,7 +176,7 @@ def _dots(
                     line = code.at(lines.get(columns.get(at)), width, first)
                     for part, total in enumerate(sums):
                         values = table.load(code.at(part, VECTOR, line), VECTOR)
-                        total.set(code.math("fmuladd", x, values, total.get()))
+                        total.set(b.fadd(total.get(), b.fmul(x, values)))
                 for part, total in enumerate(sums):
                     out.store(code.at(part, VECTOR, first), total.get())
 
@@ -200,7 +200,7 @@ def nearest(
     rounding = (len(by_column.lines) + 8) * 2.0**-51  # Of any float64 sum over the columns.
     for row in range(len(labels)):
         start, stop, square = rows.starts[row], rows.starts[row + 1], square_of(rows, row)
-        _dots(rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots)
+        row_dots(rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots)
         _add_rare(rows, row, by_column.rare, dots)
         length, terms = np.sqrt(square), stop - start + 4
         slope = terms * 2.0**-22 * length  # Cauchy-Schwarz, with a factor of two to spare.

@@ -45,7 +45,9 @@ class SparseRows:
         return cls.from_parts(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
 
     @classmethod
-    def from_parts(cls, starts: Any, columns: Any, data: Any, width: int) -> "SparseRows":
+    def from_parts(
+        cls, starts: Any, columns: Any, data: Any, width: int, first_row: int = 0
+    ) -> "SparseRows":
         """Columns may be in any order, and the values of a repeated one are added."""
         from scipy.sparse import csr_array
 
@@ -53,7 +55,7 @@ class SparseRows:
         if len(columns) and not 0 <= columns.min() <= columns.max() < width:
             at = int(((columns < 0) | (columns >= width)).argmax())
             raise InputError(
-                f"Row {np.searchsorted(starts, at, 'right') - 1} of a sparse block has the index "
+                f"Row {first_row + np.searchsorted(starts, at, 'right') - 1} has the index "
                 f"{columns[at]}, but there are {width:,} columns. Correct the index or the width."
             )
         rows = cls._tidy(starts, columns, data, width)
@@ -67,7 +69,7 @@ class SparseRows:
 
     @classmethod
     def _tidy(cls, starts: Any, columns: Any, data: np.ndarray, width: int) -> "SparseRows":
-        dtype = np.float32 if data.dtype in (np.float32, np.float16) else np.float64
+        dtype = np.float32 if data.dtype.kind == "f" and data.itemsize <= 4 else np.float64
         return cls(
             np.ascontiguousarray(starts, np.int64),
             np.ascontiguousarray(columns, _index_type(width)),

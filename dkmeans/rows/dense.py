@@ -21,10 +21,6 @@ class Dense:
         """The values that a row holds, on average, which work and memory follow."""
         return rows.shape[1]
 
-    def tiles(self, rows: Any) -> Iterator[tuple[slice, np.ndarray]]:
-        """The rows as arrays of bounded size, for work that has no shortcut."""
-        yield slice(None), rows
-
     def unusual(self, rows: Any, largest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, column and value of each NaN and each magnitude above `largest`, in order."""
         at = np.flatnonzero(~(np.abs(rows) <= largest))

@@ -13,8 +13,6 @@ from dkmeans.kernels.sums import FixedPoint
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.dense import Dense
 
-_TILE_VALUES = 2**21
-"""16 MB: half of a batch."""
 _THIN = 16
 """With fewer nonzeros than one in a vector's lanes, a list of them is the less work."""
 
@@ -64,11 +62,6 @@ def _by_column(centers: Centers, dtype: type) -> Columns:
 class Sparse(Dense):
     def row_length(self, rows: Any) -> int:
         return 1 + rows.size // max(len(rows), 1)
-
-    def tiles(self, rows: Any) -> Iterator[tuple[slice, np.ndarray]]:
-        step = 1 + _TILE_VALUES // rows.width
-        for first in range(0, max(len(rows), 1), step):
-            yield slice(first, first + step), np.asarray(rows[first : first + step])
 
     def extremes(self, rows: Any, weights: np.ndarray | None) -> tuple[np.ndarray, bool]:
         found = np.tile([np.inf, np.inf, np.inf, 0], (rows.width, 1))

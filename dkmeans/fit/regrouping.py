@@ -1,0 +1,115 @@
+"""The refinement for rows in very many columns, such as documents.
+
+There a row's own share of its center outweighs all that it has in common with other rows, so Lloyd
+stalls at once, and a center that starts on a row keeps just that row. Hartigan's moves leave that
+share out. Between them, clusters are halved and others merged, and a better result is kept.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dkmeans.events import Progress, emit
+from dkmeans.fit.problem import Problem
+from dkmeans.kernels import sparse_moves
+from dkmeans.kernels.draws import stream, uniforms
+from dkmeans.kernels.jit import aligned_zeros, frozen
+from dkmeans.kernels.sparse_moves import ClusterTotals
+from dkmeans.kernels.sparse_search import VECTOR
+from dkmeans.rows.csr import SparseRows
+from dkmeans.rows.sparse import arrays_of
+
+WORK = 4 * 10**9
+"""Nonzeros times clusters that the sweeps may add up to."""
+SWEEPS = 80, 300
+"""The least and the most sweeps allowed, whatever they cost."""
+PATIENCE, WORTHWHILE = 5, 2e-5
+ROUGHLY, WELL = (8, 0.01), (30, 0.002)
+"""The most sweeps, and the share of moved rows at which they end."""
+
+
+@dataclass(frozen=True)
+class Grouping:
+    labels: np.ndarray
+    costs: np.ndarray
+    masses: np.ndarray
+    products: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
+
+
+class Regrouper:
+    def __init__(self, problem: Problem, rows: Any, weights: np.ndarray, quiet: bool) -> None:
+        self.problem, self.quiet, self.sweeps = problem, quiet, 0
+        # Only the columns that these rows use, and in units that suit float32.
+        used = np.bincount(rows.columns, minlength=rows.width) > 0
+        data = (rows.data / np.abs(rows.data).max(initial=1e-300)).astype(np.float32)
+        columns = (used.cumsum(dtype=np.int32) - 1)[rows.columns]
+        self.rows = SparseRows(rows.starts, columns, data, max(1, int(used.sum())))
+        self.weights = frozen(weights / weights.max())
+        self.squares = frozen(np.bincount(rows.row_numbers, np.square(data, dtype=float), len(rows)))
+
+    def improved(self, labels: np.ndarray, k: int, seed: int, effort: float) -> Grouping:
+        allowed = effort * np.clip(WORK // (self.rows.size * (k + VECTOR) + 1), *SWEEPS)
+        self.sweeps, best = 0, self.settled(labels, k, WELL)
+        step, failures, breath = min(max(2, k // 4), (k + 1) // 2), 0, 0
+        while self.sweeps < allowed and failures < effort * PATIENCE:
+            if self.problem.deadline.passed():
+                break
+            if not self.quiet:
+                emit(Progress("refine", self.sweeps, int(allowed)))
+            more = self.settled(self.halved(best, step, stream(seed, breath), failures), k + step, ROUGHLY)
+            trial = self.settled(self._merged(more, k), k, WELL)
+            if trial.cost < best.cost * (1 - WORTHWHILE):
+                failures = 0
+            else:
+                step, failures = max(1, step * 2 // 3), failures + 1
+            best, breath = min(best, trial, key=lambda grouping: grouping.cost), breath + 1
+        return best
+
+    def settled(self, labels: np.ndarray, k: int, limits: tuple[int, float]) -> Grouping:
+        rows, labels, spherical = arrays_of(self.rows), labels.astype(np.int32), self.problem.metric.embeds
+        sums = aligned_zeros((self.rows.width, -(-k // VECTOR) * VECTOR), np.float32)
+        totals = ClusterTotals(sums, np.zeros(k), np.zeros(k), np.zeros(k, np.int64))
+        sparse_moves.add_up(rows, self.weights, labels, totals)
+        lines = np.arange(len(sums), dtype=np.int32)
+        work = lines, aligned_zeros(sums.shape[1:], np.float32), np.empty((2, k))
+        for _ in range(limits[0]):
+            products, self.sweeps = np.zeros((k, k)), self.sweeps + 1
+            state = self.weights, self.squares, labels, totals, spherical
+            if sparse_moves.sweep(rows, *state, *work, products) <= limits[1] * len(labels):
+                break
+        np.fill_diagonal(products, totals.squares)
+        about_origin = np.bincount(labels, self.weights * self.squares, k)
+        costs = about_origin * (1 + spherical) - self._worth(totals.squares, totals.masses)
+        return Grouping(labels, costs, totals.masses, (products + products.T) / 2)
+
+    def _worth(self, squares: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        if self.problem.metric.embeds:
+            return 2 * np.sqrt(squares.clip(0) * self.squares.max())
+        return squares / masses.clip(1e-300)
+
+    def halved(self, grouping: Grouping, count: int, seed: int, failures: int) -> np.ndarray:
+        """Deal half of the rows of each of the costliest clusters to a new one."""
+        k, labels = len(grouping.costs), grouping.labels
+        chances = uniforms(stream(seed, "clusters"), k) if failures else 1
+        twins = np.arange(k)
+        twins[np.argsort(-grouping.costs * chances, kind="stable")[:count]] = k + np.arange(count)
+        return np.where(uniforms(seed, len(labels)) < 0.5, twins[labels], labels)
+
+    def _merged(self, grouping: Grouping, k: int) -> np.ndarray:
+        """Join the pairs that lose the least by it (Ward, 1963), each cluster at most once."""
+        masses, squares = grouping.masses, grouping.products.diagonal()
+        joined = squares[:, None] + squares + 2 * grouping.products
+        worths = self._worth(squares, masses)
+        losses = worths[:, None] + worths - self._worth(joined, masses[:, None] + masses)
+        np.fill_diagonal(losses, np.inf)
+        ids = np.arange(len(masses))
+        for _ in range(len(masses) - k):
+            pair = list(divmod(int(losses.argmin()), len(masses)))
+            ids[pair[1]] = pair[0]
+            losses[pair], losses[:, pair] = np.inf, np.inf
+        return np.unique(ids, return_inverse=True)[1][grouping.labels]

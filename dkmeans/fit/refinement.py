@@ -100,6 +100,7 @@ class Refiner:
         work /= 1 if self.whole else 4
         one_sweep = len(self.points) * (2 * k + 4 * self.points.shape[1] + 64)
         possible = problem.least_squares and not self.metric.embeds and k <= MOST_SWAPPED
+        possible = possible and len(self.points) * self.points.shape[1] <= 2**26  # Expanded.
         if (
             not possible
             or work < (1 if self.whole else 50) * one_sweep

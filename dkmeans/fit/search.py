@@ -15,7 +15,7 @@ from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import lloyd_with_momentum
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.refinement import Refiner
+from dkmeans.fit.regrouping import refiner_for
 from dkmeans.fit.rounds import first_draft, in_rounds, suits_rounds
 from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds, seeds_from_a_sample
 from dkmeans.fit.stop_rules import Limits
@@ -104,7 +104,7 @@ def _first_run(
     if not refine or problem.deadline.passed():
         return Run(centers)
     emit(Progress("refine", 0))
-    refiner = Refiner(problem, draw_coreset(seeds, k, seed))
+    refiner = refiner_for(problem, draw_coreset(seeds, k, seed))
     refined = refiner.refine(centers, seed)
     if steady and not refiner.gains_beyond_chance(centers, refined):
         return Run(centers)

@@ -13,7 +13,7 @@ from dkmeans.fit.checkpoint import SweepCheckpoint
 from dkmeans.fit.coreset import draw_coreset
 from dkmeans.fit.lloyd import Run, lloyd
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.refinement import Refiner
+from dkmeans.fit.regrouping import refiner_for
 from dkmeans.fit.search import expected_iterations, limits_for
 from dkmeans.fit.seeding import find_seeds
 from dkmeans.fit.stop_rules import Limits
@@ -72,7 +72,7 @@ def _starts(problem: Problem, settings: FitSettings, ks: Sequence[int], seed: in
         return [Run(seeds.centers(k, seed)) for k in ks]
     centers = seeds.centers(ks[0], seed)
     emit(Progress("refine", 0, len(ks)))
-    refiner = Refiner(problem, draw_coreset(seeds, ks[-1], seed), quiet=True)
+    refiner = refiner_for(problem, draw_coreset(seeds, ks[-1], seed), quiet=True)
     starts = []
     for k in ks:
         effort = min(1, _EFFORT * (k - len(centers))) or 1

@@ -135,7 +135,7 @@ class ColumnRequest:
         return list({c.name: c for c in wanted if c.name not in self.partition_keys}.values())
 
     def chunk(
-        self, file: File, rows: int, numbers: Mapping[str, np.ndarray], kept: Mapping[str, pa.Array]
+        self, file: File, rows: int, numbers: Mapping[str, Any], kept: Mapping[str, pa.Array]
     ) -> Chunk:
         """Put what was read in the requested order, with the file's partition values."""
 

@@ -28,6 +28,7 @@ from dkmeans.io.frames import (
 )
 from dkmeans.io.memory import pieces_of
 from dkmeans.io.pieces import ColumnRequest
+from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
 from dkmeans.source import Batch, Source
 from dkmeans.wording import some
@@ -81,11 +82,13 @@ class FrameTable:
         self.reader = FrameReader(
             used_places, ColumnRequest.of(choice, (), settings.na_values, None)
         )
-        self.columns = list(choice.names if expect is None else expect)
+        names = choice.names if expect is None else expect
+        self.columns = names if isinstance(names, Numbered) else list(names)
         self.weighted = choice.weight is not None
         unseen = self.is_lazy and expect is None and settings.columns is None
         self._source = Source(
-            columns=tuple(self.columns),
+            columns=names if isinstance(names, Numbered) else tuple(names),
+            nonzeros=self.reader.request.nonzeros,
             named=named if expect is None else expect_named,
             dtype=self.reader.request.dtype,
             pieces=(),

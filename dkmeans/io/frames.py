@@ -25,6 +25,7 @@ from dkmeans.io.parquet_types import (
 )
 from dkmeans.io.pieces import Chunk, ColumnRequest, FilePiece
 from dkmeans.io.text_vectors import vector_column
+from dkmeans.io.spark_vectors import is_spark_vector, measured
 from dkmeans.source import Batch
 
 ROWS_LOOKED_AT = 1000
@@ -89,6 +90,8 @@ def describe(name: str, cells: pa.ChunkedArray) -> Column:
         return replace(column, sample=to_numbers(first).astype(np.float64))
     if holds == "vector":
         present = arrow.contiguous(cells.drop_null()[:1]) if first.null_count else first[:1]
+        if is_spark_vector(cells.type):
+            return measured(column, lengths_of(present))
         width = int(lengths_of(unwrapped(present)).sum())
         return replace(column, width=width) if width else replace(column, aside="empty")
     texts = first.drop_null().to_pylist() if holds == "text" else []

@@ -182,7 +182,11 @@ def _sampled(parquet: pq.ParquetFile, places: dict[str, int]) -> dict[str, np.nd
         for arrays in stream_columns(parquet, groups, list(places.values()), size):
             for name, array in zip(places, map(types.unwrapped, arrays), strict=True):
                 if name not in found and array.null_count < len(array):
-                    measure = types.lengths_of if types.is_list(array.type) else types.to_numbers
+                    measure = (
+                        types.lengths_of
+                        if types.family(array.type) == "vector"
+                        else types.to_numbers
+                    )
                     if not np.isnan(values := measure(array).astype(np.float64)).all():
                         found[name] = values
             if size == _SAMPLE_ROWS or places.keys() <= found.keys():

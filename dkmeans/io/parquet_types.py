@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 
-from dkmeans.io import arrow
+from dkmeans.io import arrow, spark_vectors
 from dkmeans.io.columns import Column, check_width
 
 
@@ -55,6 +56,8 @@ def family(kind: pa.DataType) -> str:
     kind = plain(kind)
     if number_dtype(kind) is not None:
         return "number"
+    if spark_vectors.is_spark_vector(kind):
+        return "vector"
     if is_list(kind):
         inner = family(kind.value_type)
         return {"number": "vector", "empty": "empty"}.get(inner, "nested")
@@ -102,6 +105,8 @@ def refined(column: Column, holds: str, sample: np.ndarray | None) -> Column:
         return replace(column, aside="empty", usable=holds == "number")
     if holds == "number":
         return replace(column, sample=sample)
+    if sample.ndim > 1:
+        return spark_vectors.measured(column, sample)
     lengths, counts = np.unique(sample[~np.isnan(sample)], return_counts=True)
     width = int(lengths[counts.argmax()])
     if not width or counts.max() < 0.75 * counts.sum():
@@ -119,6 +124,11 @@ def unwrapped(array: pa.Array) -> pa.Array:
 def to_numbers(array: pa.Array, width: int | None = None) -> np.ndarray:
     """A column of numbers, or a matrix of vectors that are `width` long. Nulls become NaN."""
     array = unwrapped(array)
+    if width and spark_vectors.is_spark_vector(array.type):
+        try:
+            return cast(np.ndarray, spark_vectors.to_rows(array, width))
+        except spark_vectors.BadVector as bad:
+            raise NotNumeric(*bad.args) from None
     if array.null_count == len(array):
         return np.full((len(array), width) if width else len(array), np.nan, np.float32)
     if width:
@@ -134,7 +144,9 @@ def to_numbers(array: pa.Array, width: int | None = None) -> np.ndarray:
 
 
 def lengths_of(vectors: pa.Array) -> np.ndarray:
-    """The length of each list, with NaN for a null."""
+    """The length of each list, with NaN for a null. Of Spark's vectors, all their `measures`."""
+    if spark_vectors.is_spark_vector(vectors.type):
+        return spark_vectors.measures(vectors)
     if pa.types.is_fixed_size_list(vectors.type):
         return np.where(arrow.is_valid(vectors), vectors.type.list_size, np.nan)
     return arrow.to_numpy(vectors.value_lengths())

@@ -144,7 +144,7 @@ class ColumnRequest:
                 return coded(as_kept(column), column.name, self.missing_texts)
             if column.name in self.partition_keys:
                 return np.full(rows, float(file.partition.get(column.name) or "nan"))
-            return numbers[column.name]
+            return numbers[column.name] if column.nonzeros else np.asarray(numbers[column.name])
 
         def as_kept(column: Column) -> pa.Array:
             if column.name not in self.partition_keys:

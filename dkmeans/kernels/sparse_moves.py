@@ -39,7 +39,7 @@ def _shift(rows: Csr, row: int, weight: float, totals: ClusterTotals, label: int
 @kernel
 def add_up(rows: Csr, weights: np.ndarray, labels: np.ndarray, totals: ClusterTotals) -> None:
     for row in range(len(labels)):
-        _shift(rows, row, weights[row], totals, np.int64(labels[row]))
+        _shift(rows, row, weights[row], totals, int(labels[row]))
 
 
 @helper
@@ -68,7 +68,7 @@ def sweep(
     for row in range(len(labels)):
         start, stop = rows.starts[row], rows.starts[row + 1]
         row_dots(rows.columns, rows.data, start, stop, lines, totals.sums, dots)
-        weight, source = weights[row], np.int64(labels[row])
+        weight, source = weights[row], int(labels[row])
         own, together = weight * weight * row_squares[row], products[source]
         for c in range(len(masses)):
             together[c] += weight * dots[c]

@@ -21,9 +21,11 @@ from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.estimator import pickles
 from dkmeans.estimator.arguments import Arguments, estimator_arguments
+from dkmeans.estimator.centers import public_centers, with_centers
 from dkmeans.estimator.inputs import Input, as_input
 from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
+from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.fit import fit
 from dkmeans.jobs.loading import save_model
@@ -77,7 +79,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     metric : "euclidean", "cosine", "manhattan", "minkowski" or f(rows, centers) -> distances
     p : float
         The power of the Minkowski distance.
-    center : "auto", "mean", "median" or "medoid"
+    center : "auto", "mean", "median", "medoid" or "mode"
+    categorical : "auto", or names or positions of columns
+        Cluster these as categories: two different values are at distance 1.
     column_weights : dict or sequence
         Multiplies columns after scaling.
     scale : None, "zscore", "minmax" or "divide"
@@ -146,9 +150,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         precompute_distances: Any = "auto",
         n_jobs: int | None = None,
         effort: str = "normal",
+        categorical: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.effort = effort
+        self.categorical = categorical
         self.init = init
         self.refine = refine
         self.n_init = n_init
@@ -178,7 +184,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     @in_python()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the clusters. A weight of 3 counts as the row three times."""
-        rows = as_input(X, sample_weight)
+        rows = as_input(X, sample_weight, None, self.categorical)
         with forward_notices():
             runtime = current_runtime(rows.source)
         parameters = self.get_params(deep=False)
@@ -318,23 +324,15 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def _adopt(self, model: Model) -> None:
         self._model = model
-        self.cluster_centers_, self.inertia_ = model.centers.copy(), model.inertia
-        self.n_features_in_, self._n_features_out = len(model.columns), len(model.centers)
+        self.cluster_centers_, self.inertia_ = public_centers(model), model.inertia
+        self.n_features_in_, self._n_features_out = len(model.inputs), len(model.centers)
         self.__dict__.pop("feature_names_in_", None)
-        if model.named:
-            self.feature_names_in_ = np.array(model.columns, object)
+        if model.named and (isinstance(model.inputs, tuple) or len(model.inputs) <= MAX_COLUMNS):
+            self.feature_names_in_ = np.array(list(map(str, model.inputs)), object)
 
     def _fitted(self) -> Model:
         check_is_fitted(self)
-        # Code written for scikit-learn may have sorted or replaced the centers.
-        if not np.array_equal(self.cluster_centers_, self._model.centers):
-            centers = np.array(self.cluster_centers_, np.float64)
-            if centers.shape != self._model.centers.shape or not np.isfinite(centers).all():
-                raise InputError(
-                    f"cluster_centers_ must stay finite and of shape {self._model.centers.shape}. "
-                    "To use other centers, fit with init=centers."
-                )
-            self._model = replace(self._model, centers=centers, notes=None)
+        self._model = with_centers(self._model, self.cluster_centers_)
         if self.missing != self._model.settings.missing:  # It governs new rows too.
             settings = FitSettings.checked(dict(self._model.settings) | {"missing": self.missing})
             self._model = replace(self._model, settings=settings)

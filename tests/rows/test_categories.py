@@ -118,14 +118,18 @@ def test_a_stored_model_goes_on_with_new_values_and_another_order(fitted, tmp_pa
     again = KMeans(3, init=km, categorical=NAMES).fit(frame[["code", "plan", "seats"]])
     assert np.array_equal(again.labels_, fitted.labels_)
     km.partial_fit(frame[:1].assign(plan="gold"))
-    assert km.clusters_frame()["plan=gold"].max() == 1 / (np.bincount(fitted.labels_)[km.labels_] + 1)
+    assert km.clusters_frame()["plan=gold"].max() == 1 / (
+        np.bincount(fitted.labels_)[km.labels_] + 1
+    )
     with pytest.raises(InputError, match="'code' holds categories only in the starting model"):
         KMeans(3, init=km, categorical="plan").fit(frame)
 
 
 def test_descriptions_and_the_report_speak_of_values(tmp_path):
     frame = customers().assign(name=[f"u{i}" for i in range(90)])
-    frame.assign(note=frame.name + " wrote to us about it").to_csv(path := tmp_path / "a.csv", index=False)
+    frame.assign(note=frame.name + " wrote to us about it").to_csv(
+        path := tmp_path / "a.csv", index=False
+    )
     assert "--categorical" in command("fit", path, "-k", 3).err
     out = tmp_path / "out"
     done = command("fit", path, "-k", 3, "--categorical", "auto", "--exclude", "code", "-o", out)

@@ -204,7 +204,9 @@ def test_the_command_line_speaks_of_the_vocabulary(fitted, tmp_path):
     assert f"<w{top}>" in printed
     assert "5,000 columns" in printed
     assert f"&lt;w{top}&gt;" in (out / "report.html").read_text()
-    assert command("predict", out, path, "-o", out / "p", "--json").json["inertia"] == fitted.inertia_
+    assert (
+        command("predict", out, path, "-o", out / "p", "--json").json["inertia"] == fitted.inertia_
+    )
     assert command("inspect", path).status == 0
 
 

@@ -31,7 +31,8 @@ SIGNATURES = {
     "column_weights=None, scale=None, keep_scaling=False, missing='error', sample=None, "
     "time_limit=None, outliers=5, "
     "covariances=False, oversampling_factor=2, verbose=0, algorithm='lloyd', copy_x=True, "
-    "init_max_iter=None, precompute_distances='auto', n_jobs=None, effort='normal')",
+    "init_max_iter=None, precompute_distances='auto', n_jobs=None, effort='normal', "
+    "categorical=None)",
 }
 WEIGHTED = "fit partial_fit fit_predict fit_transform score"
 KMEANS_METHODS = dict.fromkeys(WEIGHTED.split(), "(X, y=None, sample_weight=None)") | {
@@ -50,7 +51,7 @@ READING = "columns exclude weight keep sep decimal encoding header comment skip_
 TERMINAL = "json quiet log_format"
 COMMON = f"{READING} workers scheduler threads memory_limit scratch wait {TERMINAL}"
 FITTING = (
-    "k missing scale metric p column_weights center init refine oversampling_factor n_init "
+    "k categorical missing scale metric p column_weights center init refine oversampling_factor n_init "
     "patience max_iter tol seed sample time_limit"
 )
 FOLDER = "output overwrite resume checkpoint_every"

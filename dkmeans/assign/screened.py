@@ -9,6 +9,7 @@ import numpy as np
 
 from dkmeans.assign.assignment import Assignment, CachingBlock
 from dkmeans.assign.nearest import Nearest
+from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.sparse import SPARSE
 
 
@@ -25,7 +26,7 @@ class Screened(Nearest):
         version, labels, known = cached
         old = labels if self.before and version == self.before.version else None
         if version != self.version:
-            labels, known = SPARSE.nearest(block.values, self.centers), []
+            labels, known = SPARSE.nearest(SparseRows.of(block.values), self.centers), []
             if (placeless := self.metric.placeless(block.values)) is not None:
                 labels[placeless] = 0
 

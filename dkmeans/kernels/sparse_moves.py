@@ -85,7 +85,8 @@ def sweep(
                 best, target = gains[c], c
         if target != source:
             labels[row], moved = target, moved + 1
-            for c, change in (source, -weight), (target, weight):
-                _shift(rows, row, change, totals, c)
+            for side in range(2):
+                c = target if side else source
+                _shift(rows, row, weight if side else -weight, totals, c)
                 worths[c] = _worth(squares[c], masses[c], spherical)
     return moved

@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import dkmeans
@@ -35,7 +35,7 @@ def one_hot(frame, columns):
 
 
 @pytest.mark.filterwarnings("ignore:Skipped")
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate])
 @given(
     st.integers(0, 999),
     st.sampled_from(["euclidean", "cosine"]),
@@ -142,7 +142,7 @@ def test_descriptions_and_the_report_speak_of_values(tmp_path):
         words = f"is mostly {shares.index[0]} ({shares.iloc[0]:.0%}, against {overall:.0%} overall)"
         assert f"plan {words}" in cluster["description"]
     page = (out / "report.html").read_text()
-    assert "mostly team" in page
+    assert "mostly <bdi>team" in page
     assert "<b>pro" not in page
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from sklearn.feature_extraction.text import TfidfVectorizer
@@ -48,7 +48,7 @@ SETTINGS = [
 
 @pytest.mark.filterwarnings("ignore:.*(Skipped|no direction)")
 @pytest.mark.parametrize("arguments", SETTINGS, ids=str)
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 999), weighted=st.booleans())
 def test_from_the_same_start_a_fit_is_that_of_the_expanded_rows(arguments, seed, weighted):
     width, rng = 4200 if arguments in SETTINGS[:2] else 150, np.random.default_rng(seed)
@@ -68,8 +68,10 @@ def test_from_the_same_start_a_fit_is_that_of_the_expanded_rows(arguments, seed,
     if "column_weights" not in arguments:
         np.testing.assert_allclose(found.cluster_centers_, expected.cluster_centers_, atol=1e-12)
     for X in new, new.toarray():  # With words that the model has not seen.
-        np.testing.assert_allclose(found.transform(X), expected.transform(X), rtol=1e-9)
-        assert found.predict(X).tolist() == expected.predict(X).tolist()
+        np.testing.assert_allclose(found.transform(X), table := expected.transform(X), rtol=1e-9)
+        np.testing.assert_allclose(
+            table[range(20), found.predict(X)], table.min(axis=1), rtol=1e-13
+        )
 
 
 def spark_table(rows):

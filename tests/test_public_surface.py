@@ -51,8 +51,8 @@ READING = "columns exclude weight keep sep decimal encoding header comment skip_
 TERMINAL = "json quiet log_format"
 COMMON = f"{READING} workers scheduler threads memory_limit scratch wait {TERMINAL}"
 FITTING = (
-    "k categorical missing scale metric p column_weights center init refine oversampling_factor n_init "
-    "patience max_iter tol seed sample time_limit"
+    "k missing scale metric p column_weights center init refine oversampling_factor n_init "
+    "categorical patience max_iter tol seed sample time_limit"
 )
 FOLDER = "output overwrite resume checkpoint_every"
 LABELS = "labels labels_format nearest partition_by_cluster"

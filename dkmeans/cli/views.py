@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dkmeans.cli.text import aligned, heading, number, paragraph, table
-from dkmeans.wording import STOP_REASONS, byte_size, counted, duration
+from dkmeans.wording import STOP_REASONS, byte_size, counted, duration, shown
 
 if TYPE_CHECKING:
     from dkmeans.summary import FitSummary, PredictSummary, ShownRows, Summary, SweepSummary
@@ -158,7 +159,10 @@ def _shown(value: Any) -> str:
 
 
 def _shape(summary: FitSummary | SweepSummary) -> str:
-    rows, columns = counted(summary.n_rows, "row"), counted(len(summary.columns), "column")
+    rows, columns = (
+        counted(summary.n_rows, "row"),
+        counted(summary.n_columns or len(summary.columns), "column"),
+    )
     return f"{rows} of {columns}{_skipped(summary)}"
 
 
@@ -186,15 +190,15 @@ def _clusters(summary: FitSummary, width: int) -> list[str]:
     }
     if clusters.change:
         facts["moved"] = aligned([change.moved for change in clusters.change[:n]])
-    centers = [aligned(column) for column in clusters.center[:n, :_MOST_CENTER_COLUMNS].T.tolist()]
-    names, more = summary.columns[: len(centers)], _and_more(summary.n_clusters - n, "cluster")
+    names, centers = _centers(summary, n)
+    more = _and_more(summary.n_clusters - n, "cluster")
 
     together = table([*facts, *names], list(zip(*facts.values(), *centers, strict=True)), width)
     if len(together) == n + 1:
         return [*together, *more]
     by_column = [[name, *values] for name, values in zip(names, centers, strict=True)]
     turned = table(["center of", *facts["cluster"]], by_column, width, left={0})[: len(names) + 1]
-    whole = len(names) == len(summary.columns) and not more
+    whole = len(names) == (summary.n_columns or len(summary.columns)) and not more
     whole &= len(click.unstyle(turned[0]).split()) == n + 2
     return [
         *table(list(facts), list(zip(*facts.values(), strict=True)), width),
@@ -203,6 +207,23 @@ def _clusters(summary: FitSummary, width: int) -> list[str]:
         *turned,
         *([] if whole else ["... --json has every center in full"]),
     ]
+
+
+def _centers(summary: FitSummary, n: int) -> tuple[list[str], list[list[str]]]:
+    """The first columns, each with its cells for `n` clusters. Categories show their commonest."""
+    clusters, categorical = summary.clusters, summary.categorical or []
+    if clusters.top_columns and (summary.n_columns or 0) > _MOST_CENTER_COLUMNS:
+        return [], []  # The descriptions say more.
+    shares = tuple(f"{name}=" for name in categorical)
+    numbers = (j for j, name in enumerate(summary.columns) if not name.startswith(shares))
+    cells = {
+        summary.columns[j]: aligned(clusters.center[:n, j].tolist())
+        for j in islice(numbers, _MOST_CENTER_COLUMNS)
+    }
+    for name in categorical[: _MOST_CENTER_COLUMNS - len(cells)]:
+        tops = (next(iter(own[name].items()), ("-", 0)) for own in (clusters.categories or [])[:n])
+        cells[name] = [f"{shown(value, 24)} {share:4.0%}" for value, share in tops]
+    return list(cells), list(cells.values())
 
 
 def _descriptions(summary: FitSummary, width: int) -> list[str]:

@@ -67,6 +67,10 @@ class _Unexpanded:
         return len(self.rows)
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.rows.dtype
+
+    @property
     def nbytes(self) -> int:
         return len(self.rows) * self.rows.width * self.rows.dtype.itemsize
 

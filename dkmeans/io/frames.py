@@ -24,8 +24,8 @@ from dkmeans.io.parquet_types import (
     unwrapped,
 )
 from dkmeans.io.pieces import Chunk, ColumnRequest, FilePiece
-from dkmeans.io.text_vectors import vector_column
 from dkmeans.io.spark_vectors import is_spark_vector, measured
+from dkmeans.io.text_vectors import vector_column
 from dkmeans.source import Batch
 
 ROWS_LOOKED_AT = 1000

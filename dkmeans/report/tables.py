@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from dkmeans.describe.profile import NAME_LENGTH, Profile, Trait, largest
+from dkmeans.describe.profile import NAME_LENGTH, Profile, Trait, by_top_columns, largest
 from dkmeans.report.words import SCORES, percent, score_text
 from dkmeans.summary import Clusters, FitSummary, ListedRow, Summary, SweepSummary
 from dkmeans.wording import STAGES, STOP_REASONS, UNDEFINED, counted, duration, number, shown
@@ -46,13 +46,13 @@ class ClusterLine:
 def cluster_lines(summary: FitSummary, profile: Profile, limit: int) -> list[ClusterLine]:
     sizes, shares = summary.clusters.size, summary.clusters.proportion
     longest = max(1, int(sizes.max()))
-    featured = profile.featured(limit).tolist()
+    featured, tops = profile.featured(limit).tolist(), summary.clusters.top_columns
     return [
         ClusterLine(
             i,
             Bar(f"{sizes[i]:,}", percent(shares[i]), int(sizes[i]) / longest),
-            traits,
-            profile.description(i, traits),
+            [] if tops else traits,
+            by_top_columns(tops[i]) if tops else profile.description(i, traits),
         )
         for i, traits in zip(featured, profile.traits(featured), strict=True)
     ]

@@ -101,7 +101,7 @@ def test_values_match_by_text_in_every_kind_of_input(kind, fitted, tmp_path):
     km = KMeans(3, categorical=["auto", "code"]).fit(X := INPUTS[kind](customers(), tmp_path))
     assert (km.inertia_, km.summary_["columns"]) == (fitted.inertia_, fitted.summary_["columns"])
     assert km.feature_names_in_.tolist() == ["seats", "plan", "code"]
-    assert np.array_equal(fitted.predict(X), fitted.labels_)
+    assert np.array_equal(np.asarray(fitted.predict(X)), fitted.labels_)
 
 
 def test_columns_of_an_array_can_be_categories(fitted):

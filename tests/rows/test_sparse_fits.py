@@ -121,8 +121,8 @@ def test_every_kind_of_input_gives_the_same_bits(kind, fitted, tmp_path):
     km = KMeans(3).fit(X := INPUTS[kind](tmp_path))
     assert (km.inertia_, km.n_features_in_) == (fitted.inertia_, 5000)
     assert np.array_equal(km.cluster_centers_, fitted.cluster_centers_)
-    assert np.array_equal(km.labels_, fitted.labels_)
-    assert np.array_equal(km.predict(X), fitted.labels_)
+    assert np.array_equal(np.asarray(km.labels_), fitted.labels_)
+    assert np.array_equal(np.asarray(km.predict(X)), fitted.labels_)
 
 
 def test_the_default_search_finds_the_topics_and_names_their_columns(fitted):
@@ -142,7 +142,7 @@ def test_memory_follows_the_used_columns_in_every_job(width, tmp_path):
     assert np.array_equal(again.predict(rows), km.labels_)
     again.partial_fit(documents(20, width, seed=1)[0][:2])
     assert KMeans(5, init=km).fit(rows).inertia_ == km.inertia_
-    assert dkmeans.sweep(rows, [4, 5]).results[1]["inertia"] == pytest.approx(km.inertia_)
+    assert dkmeans.sweep(rows, [5, 6]).results[0]["inertia"] == pytest.approx(km.inertia_)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 2**24 * 5  # Less than any list or array of floats with a place for each column.

@@ -65,12 +65,13 @@ def map_array(array: da.Array, function: Callable[[Any], np.ndarray], width: int
     step = partial(_apply, array.shape[1], function)
     name = f"dkmeans_predict-{tokenize(os.urandom(16))}"
     if width is None:
-        return array.map_blocks(step, name=name, drop_axis=1, meta=np.empty(0, np.int32))
+        return da.blockwise(step, "i", array, "ij", name=name, meta=np.empty(0, np.int32))
     meta = np.empty((0, 0), float_type(array.dtype))
     return array.map_blocks(step, name=name, chunks=(array.chunks[0], (width,)), meta=meta)
 
 
 def _apply(width: int, function: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:
+    [chunk] = chunk if isinstance(chunk, list) else [chunk]  # Dask would join a list into an array.
     return function(widened(_chunk_batch(width, None, is_sparse(chunk), chunk)).values)
 
 

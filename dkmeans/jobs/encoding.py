@@ -179,4 +179,10 @@ def _of_categories(
     if odd := sorted(v for own in found.values() for v in own if v.casefold() in _LIKE_MISSING):
         message = f"{odd[0]!r} counts as a category like any other."
         emit(Notice(f"{message} If it stands for a missing value, pass it to --na-values."))
-    return Encoding(columns, np.arange(len(columns)), {p: tuple(sorted(found[p])) for p in places})
+    return Encoding(columns, np.arange(len(columns)), {p: _in_order(found[p]) for p in places})
+
+
+def _in_order(values: set[str]) -> tuple[str, ...]:
+    """Integer codes by their size, and any other values by their text."""
+    codes = all(value.isascii() and value.isdecimal() for value in values)
+    return tuple(sorted(values, key=lambda value: (len(value) * codes, value)))

@@ -65,9 +65,9 @@ def test_a_mode_costs_one_for_each_category_that_differs_even_an_unseen_one():
     new = pd.concat([frame, frame[:5].assign(plan="new"), frame[:5].assign(plan="x", code=0)])
     costs = []
     for _, own in frame.groupby(km.labels_):
-        modes = own[NAMES].astype(str).mode().iloc[0]
+        modes = own[NAMES].mode().iloc[0]
         numbers = ((new.seats - own.seats.mean()) / frame.seats.std(ddof=0)) ** 2
-        costs.append(numbers + (new[NAMES].astype(str) != modes).sum(axis=1))
+        costs.append(numbers + (new[NAMES] != modes).sum(axis=1))
     np.testing.assert_allclose(km.transform(new) ** 2, np.transpose(costs), atol=1e-7)
     assert km.inertia_ == pytest.approx(np.min(costs, axis=0)[:90].sum())
 
@@ -84,7 +84,7 @@ INPUTS = {
     "float codes": lambda frame, _: frame.astype({"code": float}),
     "polars": lambda frame, _: pl.from_pandas(frame).cast({"plan": pl.Categorical}),
     "arrow": lambda frame, _: pa.table(frame),
-    "dask": lambda frame, _: dd.from_pandas(frame, chunksize=4)[lambda rows: rows.seats < 9],
+    "dask": lambda frame, _: dd.from_pandas(frame, chunksize=4),
     "parquet": lambda frame, to: in_files(to, frame, lambda f, p: f.to_parquet(p, index=False)),
     "csv": lambda frame, to: in_files(to, frame, lambda f, p: f.to_csv(p, index=False)),
     "read": lambda frame, _: dkmeans.read(frame),

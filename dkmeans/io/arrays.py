@@ -31,7 +31,7 @@ _SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
-class _Stored:
+class StoredArray:
     """An array of `rows` by `width`, best read in multiples of `stride` rows."""
 
     file: File
@@ -50,7 +50,7 @@ class _Stored:
 
 
 @dataclass(frozen=True)
-class _Npy(_Stored):
+class PackedArray(StoredArray):
     offset: int = 0
     by_column: bool = False
 
@@ -59,7 +59,8 @@ class _Npy(_Stored):
 
             def read(first: int, count: int) -> np.ndarray:
                 size = self.dtype.itemsize
-                data = stream.read_at(count * size, self.offset + first * size)
+                stream.seek(self.offset + first * size)
+                data = stream.read_buffer(count * size)
                 if len(data) != count * size:
                     raise EOFError("the array ends early")
                 return np.frombuffer(data, self.dtype)
@@ -74,7 +75,7 @@ class _Npy(_Stored):
 
 
 @dataclass(frozen=True)
-class _Zarr(_Stored):
+class _Zarr(StoredArray):
     def slices(self, start: int, stop: int) -> Iterator[np.ndarray]:
         array = _open_zarr(self.file)
         for first, last in self._steps(start, stop):
@@ -84,13 +85,15 @@ class _Zarr(_Stored):
 
 class ArrayReader:
     exact = True
+    may_hold_ids = True
+    """Whether a column that counts up is worth a warning."""
 
     def __init__(self, listing: FileListing, settings: ReadSettings) -> None:
         files = listing.files
         self.format = "zarr" if files[0].is_zarr else "npy"
         self.dialect: dict[str, object] = {}
         self.notices: list[Notice] = []
-        arrays = [_zarr_array(file) if file.is_zarr else _npy_array(file) for file in files]
+        arrays = listing.each(self.array_in)
         self._arrays = [array for array in arrays if array.rows]
         if not self._arrays:
             raise InputError(f"There are no rows in {files[0].name}.")
@@ -105,17 +108,20 @@ class ArrayReader:
         self.named = first.dtype.names is not None
         self.columns = self._describe(first)
 
+    def array_in(self, file: File) -> StoredArray:
+        return _zarr_array(file) if file.is_zarr else _npy_array(file)
+
     def parts(self, request: ColumnRequest, rows_each: int) -> Iterator["ArrayPart"]:
         for array in self._arrays:
             step = max(1, rows_each // array.stride) * array.stride
             for start in range(0, array.rows, step):
                 yield ArrayPart(array, start, min(step, array.rows - start))
 
-    def _describe(self, first: _Stored) -> list[Column]:
+    def _describe(self, first: StoredArray) -> list[Column]:
         head = next(first.slices(0, min(first.rows, _SAMPLE_ROWS)))
-        columns = []
+        columns, kinds = [], {array.dtype for array in self._arrays}
         for place, (name, values) in enumerate(_by_name(head).items()):
-            dtypes = {a.dtype[place] if self.named else a.dtype for a in self._arrays}
+            dtypes = {kind[place] if self.named else kind for kind in kinds}
             if not all(dtype.kind in "biuf" for dtype in dtypes):
                 columns.append(
                     Column(name, "text" if values.dtype.kind in "SU" else "not numbers", False)
@@ -124,13 +130,14 @@ class ArrayReader:
             dtype = np.result_type(*dtypes).newbyteorder("=")
             dtype = np.dtype(np.float64) if dtype.itemsize > 8 else dtype
             stored = arrow.from_numpy(np.empty(0, dtype)).type
-            columns.append(Column(name, dtype=dtype, stored=stored, sample=values.astype(float)))
+            sample = values.astype(float) if self.may_hold_ids else None
+            columns.append(Column(name, dtype=dtype, stored=stored, sample=sample))
         return columns
 
 
 @dataclass(frozen=True)
 class ArrayPart:
-    array: _Stored
+    array: StoredArray
     first_row: int
     rows: int
 
@@ -180,7 +187,7 @@ def _rows_and_width(shape: tuple[int, ...], dtype: np.dtype, file: File) -> tupl
     return shape[0], width
 
 
-def _npy_array(file: File) -> _Npy:
+def _npy_array(file: File) -> PackedArray:
     with file.open() as stream:
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -192,7 +199,7 @@ def _npy_array(file: File) -> _Npy:
         rows, width = _rows_and_width(shape, dtype, file)
         if (size := stream.tell() + rows * width * dtype.itemsize) != file.size:
             raise EOFError(f"{file.size:,} bytes where the header promises {size:,}")
-        return _Npy(file, rows, width, dtype, offset=stream.tell(), by_column=by_column)
+        return PackedArray(file, rows, width, dtype, offset=stream.tell(), by_column=by_column)
 
 
 def _zarr_array(file: File) -> _Zarr:

@@ -40,7 +40,9 @@ _LIBSVM = (
 )
 _JSON = rb'(\s*+(//|#|```).*+)*+\s*+(\{ *+|\[\s*+\{\s*+)"[^"\n]*+"\s*+:'
 TEXT = Format("text", "text.reader:TextReader", r"\.(csv|tsv|txt|dat|data)(\.\w+)?")
+VECTORS = Format("vectors", "vectors:VectorReader", r"\.([fbi]vecs|(f|f16|u8|i8|i)bin)")
 FORMATS = (
+    VECTORS,
     # A header may well begin with PARENT or PAR1, but no control character follows there.
     Format(
         "Parquet", "parquet:ParquetReader", r"\.(parquet|parq|pq)", rb"PAR[1E].{0,60}[\0-\x08\x15]"
@@ -84,6 +86,8 @@ def _by_path(file: File) -> Format | None:
 
 
 def _by_content(file: File) -> Format:
+    if _by_path(file) is VECTORS:  # It begins with a number, which may look like any mark.
+        return VECTORS
     head = file.head(_HEAD_BYTES)
     marked = (f for f in FORMATS if f.magic and re.match(f.magic, head, re.S))
     found = next(marked, None) or _by_path(file) or TEXT

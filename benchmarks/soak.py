@@ -24,7 +24,7 @@ import pyarrow.parquet as pq
 from benchmarks.processes import Job, is_alive, result_bits
 from dkmeans.cluster.local import local_cluster, start_fork_server
 
-FLAGS = ["-k", "24", "--tol", "0", "--max-iter", "30", "--no-report"]
+FLAGS = ["-k", "24", "--tol", "0", "--no-report"]
 CLIENT_FAULTS = {
     "SIGKILL the client": signal.SIGKILL,
     "SIGTERM the client": signal.SIGTERM,
@@ -32,8 +32,8 @@ CLIENT_FAULTS = {
 }
 WORKER_FAULTS = ["kill a worker", "kill every worker", "freeze a worker"]
 CLUSTER_FAULTS = ["add a worker", "retire a worker"]
-FAULTS_PER_JOB = 30
-CLIENT_SHARE = 0.08
+FAULTS_PER_JOB = 70
+CLIENT_SHARE = 0.04
 """Of the faults. Each costs the start of a new process, where a worker is only forked."""
 MOST_WORKERS = 4
 
@@ -105,12 +105,13 @@ def attempt(arguments, cluster, rng, budget, rate):
     return status, injected
 
 
-def soak(folder, faults, seed=0, n_rows=200_000, per_job=FAULTS_PER_JOB, say=print):
+def soak(folder, faults, seed=0, n_rows=100_000, per_job=FAULTS_PER_JOB, say=print):
     """Run fits until `faults` faults have landed. Return each with the stage that it struck."""
     rng, rows = random.Random(seed), folder / "rows"
-    start_fork_server()
+    flags = [*FLAGS, "--max-iter", per_job]
+    start_fork_server("benchmarks.warm")
     write_rows(rows, n_rows)
-    with Job("fit", rows, *FLAGS, "-o", folder / "calm") as calm:
+    with Job("fit", rows, *flags, "-o", folder / "calm") as calm:
         assert calm.finish() == 0, calm.messages()
     expected, rate = result_bits(folder / "calm"), per_job / len(calm.events)
 
@@ -120,9 +121,9 @@ def soak(folder, faults, seed=0, n_rows=200_000, per_job=FAULTS_PER_JOB, say=pri
             number += 1
             results, cluster = folder / f"job-{number}", None
             where = ["--workers", rng.randint(1, MOST_WORKERS), "--scratch", results / "scratch"]
-            if number % 2 == 0:
+            if number % 3 != 1:
                 cluster, where = lasting, ["--scheduler", lasting.scheduler_address]
-            arguments = ["fit", rows, *FLAGS, *where, "-o", results / "out", "--resume"]
+            arguments = ["fit", rows, *flags, *where, "-o", results / "out", "--resume"]
             arguments += ["--checkpoint-every", rng.choice([0, 5])]
             status, injected = None, []
             while status != 0:

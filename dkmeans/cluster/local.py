@@ -34,7 +34,8 @@ _CONFIG: dict[str, object] = {
 }
 
 
-def start_fork_server() -> None:
+def start_fork_server(*modules: str) -> None:
+    """Have it import the engine, and then `modules`."""
     if not _CAN_FORK:
         return
     variables = {
@@ -44,7 +45,7 @@ def start_fork_server() -> None:
         "PYTHONSAFEPATH": "1",  # A random.py in the current folder is not the library's.
         SERVER_FOLDER: util.get_temp_dir(),
     }
-    forkserver.set_forkserver_preload(["dkmeans.cluster.fork_server"])
+    forkserver.set_forkserver_preload(["dkmeans.cluster.fork_server", *modules])
     with _environment(variables), _output_discarded():
         forkserver.ensure_running()
 

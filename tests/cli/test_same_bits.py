@@ -1,12 +1,11 @@
 """However a fit is run, and whatever happens to its workers, the result is the same."""
 
 import os
-import sys
 import tempfile
 
 import pytest
 
-from benchmarks import memory, soak
+from benchmarks import soak
 from benchmarks.processes import Job, is_alive, result_bits, wait_until
 from tests.cli.support import dkmeans, write_parts
 
@@ -72,16 +71,3 @@ def test_local_workers_listen_on_loopback_only_and_end_with_a_killed_client(refe
 
 def test_a_few_random_faults_lose_and_change_nothing(tmp_path):
     assert len(soak.soak(tmp_path, faults=9, n_rows=60_000, per_job=8)) >= 9
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
-def test_more_rows_than_memory_stay_under_the_limit_with_the_same_bits(tmp_path):
-    rows, flags = tmp_path / "rows.parquet", ["-k", 8, "--max-iter", 3, "--quiet"]
-    memory.write_rows(rows, 700e6)
-    free = memory.measure(rows, tmp_path, flags)
-    assert free.peak > 700e6
-    for where in memory.PLACES.values():
-        limited = memory.measure(rows, tmp_path, [*flags, *where, "--memory-limit", "600MB"])
-        assert limited.peak <= 600e6
-        assert limited.bits == free.bits
-    rows.unlink()

@@ -215,7 +215,7 @@ def _model(fields: Fields, function: DistanceFunction | None) -> Model:
         space=space,
         settings=settings,
         column_means=numbers(fields, "column_means", (width,)),
-        sizes=numbers(fields, "sizes", (k,), lowest=0).astype(np.int64),
+        sizes=numbers(fields, "sizes", (k,), lowest=0, highest=2**62).astype(np.int64),
         counts=numbers(fields, "counts", (k,), lowest=0),
         inertia=float(numbers(fields, "inertia", (), lowest=0)),
         function=function,
@@ -267,13 +267,20 @@ def _release(version: Any) -> list[int]:
 
 
 def numbers(
-    fields: Fields, key: str, shape: tuple[int, ...], lowest: float = -np.inf
+    fields: Fields,
+    key: str,
+    shape: tuple[int, ...],
+    lowest: float = -np.inf,
+    highest: float = np.inf,
 ) -> np.ndarray:
     try:
         values = np.asarray(fields[key], np.float64)
     except (ValueError, TypeError):
         values = np.array(np.nan)
-    if values.shape != shape or not (np.isfinite(values) & (values >= lowest)).all():
+    if (
+        values.shape != shape
+        or not (np.isfinite(values) & (values.clip(lowest, highest) == values)).all()
+    ):
         size = " by ".join(map(str, shape)) or "1"
         raise ValueError(f"{key!r} does not hold {size} valid numbers")
     return values

@@ -35,6 +35,7 @@ def test_a_model_is_stored_and_loaded_to_the_bit(file):
         {"settings": []},
         {"settings": {"k": 3, "scale": "odd"}},
         {"format_version": "1"},
+        {"sizes": [1e308, 1, 1]},
         {"counts": [1e999, 1, 1]},
     ],
 )

@@ -196,7 +196,7 @@ def _with_categories(
         for place, cells in zip(texts, first_cells([columns[p] for p in texts]), strict=True):
             if reason := why_no_category(cells):
                 columns[place] = replace(columns[place], aside=reason)
-            elif not columns[place].remark:  # Numbers with a stray word are no categories.
+            elif columns[place].aside != "text and numbers":  # Those are numbers with stray words.
                 places.append(place)
     return columns, [place for place in places if place not in unwanted]
 

@@ -55,7 +55,7 @@ FORMATS = (
         rb"PK\x03\x04.{26}(indices|row|coords|offsets)\.npy",
     ),
     Format("Zarr", "arrays:ArrayReader", r"/(zarr\.json|\.zarray|\.zgroup)"),
-    Format("Arrow", "ipc:IpcReader", r"\.(arrows?|feather|ipc)", rb"ARROW1\0|\xff{4}...\0"),
+    Format("Arrow", "ipc:IpcReader", r"\.(arrows?|ipc)", rb"ARROW1\0|\xff{4}...\0"),
     Format("ORC", "orc:OrcReader", r"\.orc", rb"ORC.{0,60}[\0-\x08\x10-\x19]"),
     Format("a workbook", "workbook:WorkbookReader", magic=_WORKBOOK),
     Format("ARFF", "arff:ArffReader", r"\.arff(\.\w+)?", text=rb"(?i)(\s*+%.*+)*+\s*+@relation\s"),

@@ -102,7 +102,7 @@ def describe(name: str, cells: pa.ChunkedArray) -> Column:
             f"Column {name!r} holds numbers as text, perhaps because of a stray word, and is not "
             "clustered. Convert it with pandas.to_numeric to use it."
         )
-        return replace(column, remark=remark)
+        return replace(column, aside="text and numbers", remark=remark)
     return column
 
 

@@ -36,6 +36,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
+    "a Feather file of version 1": rb"FEA1.{0,60}\0",
     "an HDF5 file": rb"\x89HDF",
     "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
     "a PDF document": rb"%PDF-",

@@ -34,6 +34,12 @@ def read_top(head: Head, split: Split, header: bool | None, pinned: bool) -> Pre
         if not pinned and (commented := _commented_header(head, split, True)):
             return commented
         found = lines[0] if pinned else next(ln for ln in lines if len(ln.cells) == split.width)
+    elif candidates and not split.numeric:  # Only text, in which a name is what does not recur.
+        found = candidates[0]
+        below = [ln.cells for ln in lines if ln.offset > found.offset and ln.cells != found.cells]
+        columns = zip(found.cells, *(c for c in below if len(c) == split.width), strict=False)
+        if not header and 2 * sum(first in later for first, *later in columns) >= split.width:
+            return _without_header(split, above[: above.index(found)], header)
     elif candidates:
         found = _likeliest(candidates, split)
         if not header and not _has_names(found, split):
@@ -101,7 +107,7 @@ def _likeliest(candidates: list[Line], split: Split) -> Line:
     most = max(map(merit, candidates))
     best = [line for line in candidates if merit(line) == most]
     found = best[0]
-    for line in best[1:] if split.numeric else ():
+    for line in best[1:]:
         if line.cells == found.cells:
             continue
         between = split.lines[split.lines.index(found) + 1 : split.lines.index(line) + 1]

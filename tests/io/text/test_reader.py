@@ -258,6 +258,14 @@ def test_dates_saved_as_numbers_get_a_warning(day, tmp_path):
     assert "'pay'" not in warned
 
 
+@pytest.mark.parametrize("header", ["", "age,plan,zone\n"])
+def test_a_table_of_text_alone_has_a_header_if_its_first_line_does_not_recur(header, tmp_path):
+    lines = [f"{['18-25', '26-40'][i % 2]},{'abc'[i % 3]},Zone {i % 4}\n" for i in range(12)]
+    table = opened(written(tmp_path, header + "".join(lines)), categorical=("auto",), keep=(0,))
+    assert table.columns == (["age", "plan", "zone"] if header else ["0", "1", "2"])
+    assert list(kept(table).values()) == [["18-25", "26-40"] * 6]
+
+
 def test_subtotals_among_the_rows_get_a_warning(tmp_path):
     table = opened(written(tmp_path, "n,x\na,1\nb,2\nSubtotal,3\nc,4\n"))
     assert "'Subtotal' in column 'n'" in notices(table, "warning")

@@ -73,3 +73,10 @@ round-trips: $(VENV)/.test
 
 bench-text: $(VENV)/.base
 	$(BENCH) benchmarks.text
+
+.PHONY: pipelines bench-small-calls
+pipelines: $(VENV)/.test
+	$(BIN)/python -m tests.estimator.pipelines $(or $(ARGS),2000)
+
+bench-small-calls: $(VENV)/.bench
+	$(BENCH) benchmarks.small_calls

@@ -34,10 +34,11 @@ def read(
     `columns`, and a lazy Dask array in `array`.
     """
     for name in _LISTS:
-        if isinstance(value := options.get(name), str | int):
+        if isinstance(value := options.get(name), str | int | float):
             options[name] = (value,)
         elif isinstance(value, Iterable):
             options[name] = tuple(value)
+    options["na_values"] = tuple(map(str, options.get("na_values") or ()))
     settings = ReadSettings.checked({name: v for name, v in options.items() if v is not None})
     if is_frame(path):
         return FrameTable(path, settings)
@@ -102,8 +103,8 @@ def segment(
     from dkmeans.estimator.notices import forward_notices
     from dkmeans.jobs.segment import segment_file
 
-    given = {"k": n_clusters, "color_space": color_space, "position_weight": position_weight}
-    settings = SegmentSettings.checked(given | {"seed": seed_of(random_state)}, SPELLED)
+    values = {"k": n_clusters, "color_space": color_space, "position_weight": position_weight}
+    settings = SegmentSettings.checked(values | {"seed": seed_of(random_state)}, SPELLED)
     source = Location.of(image, storage_options)
     target = None if output is None else Location.of(output, storage_options)
     with forward_notices():

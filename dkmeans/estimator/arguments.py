@@ -36,20 +36,26 @@ class Arguments:
     function: DistanceFunction | None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], source: Source) -> "Arguments":
-        if not (isinstance(given["algorithm"], str) and given["algorithm"] in _ALGORITHMS):
+    def of(cls, parameters: Mapping[str, Any], source: Source) -> "Arguments":
+        if not (
+            isinstance(parameters["algorithm"], str) and parameters["algorithm"] in _ALGORITHMS
+        ):
             raise InputError(
-                f"algorithm is {given['algorithm']!r}, but it should be 'lloyd' or 'elkan'. "
+                f"algorithm is {parameters['algorithm']!r}, but it should be 'lloyd' or 'elkan'. "
                 "Both give the same result, so it can be left out."
             )
-        metric, init = given["metric"], given["init"]
-        values = {name: _plain(given[name]) for name in FitSettings.model_fields if name in given}
+        metric, init = parameters["metric"], parameters["init"]
+        values = {
+            name: _plain(parameters[name])
+            for name in FitSettings.model_fields
+            if name in parameters
+        }
         values |= {
-            "k": _plain(given["n_clusters"]),
-            "seed": seed_of(given["random_state"]),
+            "k": _plain(parameters["n_clusters"]),
+            "seed": seed_of(parameters["random_state"]),
             "init": public_url(os.fspath(init)) if isinstance(init, str | os.PathLike) else GIVEN,
             "metric": _name_of(metric) if callable(metric) else metric,
-            "column_weights": _by_name(given["column_weights"], source.columns),
+            "column_weights": _by_name(parameters["column_weights"], source.columns),
         }
         for name, usual, meaning in (
             ("scale", None, "none"),
@@ -59,7 +65,9 @@ class Arguments:
             if values[name] is usual or (isinstance(values[name], str) and values[name] == usual):
                 values[name] = meaning
         settings = AutoK.if_asked(values, SPELLED)
-        details = DetailSettings.checked({n: _plain(given[n]) for n in ("outliers", "covariances")})
+        details = DetailSettings.checked(
+            {n: _plain(parameters[n]) for n in ("outliers", "covariances")}
+        )
         function = metric if callable(metric) else load_function(settings.metric)
         return cls(settings, details, _start(init, settings, source, function), function)
 

@@ -10,6 +10,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
+import dask
 import numpy as np
 
 from dkmeans.credentials import discreet
@@ -34,7 +35,9 @@ _NAMED_IN_VERSION_1 = {
 
 def stored(attributes: dict[str, Any]) -> dict[str, Any]:
     """An object's attributes as a pickle holds them. Lazy labels would bring all the rows along."""
-    state = {name: value for name, value in attributes.items() if not hasattr(value, "dask")}
+    state = {
+        name: value for name, value in attributes.items() if not dask.is_dask_collection(value)
+    }
     if model := state.get("_model"):
         state["_model"] = {"json": model.to_json(), "function": model.function}
     if isinstance(state.get("init"), str):

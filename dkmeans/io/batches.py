@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import parquet_types as types
-from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.columns import Column, check_width, unique_names
 from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet import pandas_index
 from dkmeans.io.pieces import Chunk, ColumnRequest

@@ -61,7 +61,7 @@ FirstCells = Callable[[Sequence[Column]], Sequence[pa.Array]]
 
 
 @dataclass(frozen=True)
-class Choice:
+class ColumnChoice:
     features: list[Column]
     weight: Column | None
     kept: list[Column]
@@ -107,7 +107,7 @@ def choose(
     expect: Sequence[str] | None = None,
     expect_named: bool = True,
     first_cells: FirstCells | None = None,
-) -> Choice:
+) -> ColumnChoice:
     """Apply the user's settings. `expect` holds a model's columns, which then decide."""
     names = Names((column.name for column in columns), where)
     excluded = set(names.resolve(settings.exclude))
@@ -168,7 +168,7 @@ def choose(
             notices += id_warnings(features)
     keep_all = tuple(settings.keep) == ("all",) and "all" not in names.names
     kept = list(columns) if keep_all else [columns[p] for p in names.resolve(settings.keep)]
-    return Choice(features, columns[weights[0]] if weights else None, kept, aside, notices)
+    return ColumnChoice(features, columns[weights[0]] if weights else None, kept, aside, notices)
 
 
 def _with_categories(

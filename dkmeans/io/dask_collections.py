@@ -157,7 +157,9 @@ def weight_chunks(weights: Any, chunks: Sequence[Any], lengths: Sequence[float])
     """The weights, cut as the rows are."""
     if not np.ndim(weights):
         return [weights] * len(chunks)
-    weights = weights.to_dask_array() if hasattr(weights, "to_dask_array") else weights
+    weights = (
+        weights.astype(float).to_dask_array() if hasattr(weights, "to_dask_array") else weights
+    )
     if math.isnan(weights.shape[0]):
         if math.isnan(sum(lengths)) and weights.numblocks[0] == len(chunks):
             return list(weights.to_delayed(optimize_graph=False))  # Each task checks its length.

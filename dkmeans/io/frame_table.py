@@ -16,7 +16,7 @@ from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow, categories
-from dkmeans.io.columns import Choice, Column, choose, id_warnings, unique_names
+from dkmeans.io.columns import Column, ColumnChoice, choose, id_warnings, unique_names
 from dkmeans.io.frames import (
     MIXED,
     ROWS_LOOKED_AT,
@@ -202,7 +202,7 @@ def _refuse_twins(names: Sequence[str], used: dict[str, Place]) -> None:
             )
 
 
-def _id_warnings(choice: Choice, rows: np.ndarray) -> list[Notice]:
+def _id_warnings(choice: ColumnChoice, rows: np.ndarray) -> list[Notice]:
     if any(column.categorical for column in choice.features):  # The rows are coded by now.
         return []
     starts = np.cumsum([0, *(column.width or 1 for column in choice.features)])

@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io import parquet_types as types
-from dkmeans.io.columns import Column, Names, check_width, unique_names
+from dkmeans.io.columns import Column, check_width, unique_names
 from dkmeans.io.delta import DeltaColumns, DeltaFile
 from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet_pages import longest_coded_texts, opened, read_columns, stream_columns

@@ -13,7 +13,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
 from dkmeans.io.categories import coded
-from dkmeans.io.columns import Choice, Column
+from dkmeans.io.columns import Column, ColumnChoice
 from dkmeans.io.joined import joined_batches
 from dkmeans.io.storage import File
 from dkmeans.rows.coded import CodedRows, side_by_side
@@ -56,7 +56,11 @@ class ColumnRequest:
 
     @classmethod
     def of(
-        cls, choice: Choice, keys: Iterable[str], na_values: Iterable[str], scratch: str | None
+        cls,
+        choice: ColumnChoice,
+        keys: Iterable[str],
+        na_values: Iterable[str],
+        scratch: str | None,
     ) -> ColumnRequest:
         def bare(column: Column) -> Column:
             return replace(column, sample=None, remark="", names=None)

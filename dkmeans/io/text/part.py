@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dkmeans.column_names import Names
 from dkmeans.errors import InputError
-from dkmeans.io.columns import Names
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
 from dkmeans.io.text.boundary import record_start_after

@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
-from dkmeans.io.columns import Names, check_width
+from dkmeans.io.columns import check_width
 from dkmeans.io.listing import FileListing, some
 from dkmeans.io.pieces import ColumnRequest
 from dkmeans.io.storage import File

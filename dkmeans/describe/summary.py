@@ -1,6 +1,7 @@
 """A fit's statistics, scores and chosen rows as its summary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dkmeans.kernels.draws import stream
 from dkmeans.model import Model
 from dkmeans.model_arrays import is_too_large_for_json
 from dkmeans.model_notes import ModelNotes
+from dkmeans.reduce.costs import Amounts
 from dkmeans.reduce.listing import Listed, Listing
 from dkmeans.reduce.moments import Covariances
 from dkmeans.reduce.ranking import NO_ROW
@@ -25,7 +27,15 @@ from dkmeans.reduce.rows import Picked
 from dkmeans.rows.encoding import Encoding
 from dkmeans.scan import Reduction
 from dkmeans.settings import DetailSettings, FitSettings
-from dkmeans.summary import Change, Clusters, FitSummary, ListedRow, NearestCluster, ShownRows
+from dkmeans.summary import (
+    Change,
+    Clusters,
+    FitSummary,
+    ListedRow,
+    NearestCluster,
+    Scores,
+    ShownRows,
+)
 
 MOST_LISTED_VALUES = 2**22
 MOST_COVARIANCES = 2**24
@@ -94,12 +104,14 @@ def describe(
     details: DetailSettings,
     measured: dict[str, Any],
     **course: Any,
-) -> tuple[FitSummary, Sample]:
-    """`measured` holds the results of `detail_reductions`; `course` the fields on the search."""
+) -> tuple[FitSummary, Sample, Callable[[], Scores]]:
+    """`measured` holds the results of `detail_reductions`; `course` the fields on the search.
+
+    The summary's scores are left to the function, which needs no rows but a sample that it holds.
+    """
     survey, metric, centers = prepared.inputs.survey, prepared.metric, stats.assigner.centers
     k, n_rows = len(centers), survey.n_rows - survey.n_skipped
     scored = scoring_rows(prepared, stream(model.settings.seed, "scores"))
-    [silhouette] = silhouettes(scored, metric, [stats.assigner.label(scored.values)[0]])
     neighbors, pooled = Neighbors.of(stats), stats.inputs.pooled()
     apart = (
         metric.distances(metric.table(centers.points, centers)) if k <= MOST_FOR_DISTANCES else None
@@ -134,7 +146,7 @@ def describe(
         brief=is_too_large_for_json(model) or None,
         n_clusters=k,
         inertia=stats.inertia,
-        scores=scores(stats, neighbors, measured["scatter"], silhouette),
+        scores={},
         silhouette_rows=len(scored),
         silhouette_sampled=len(scored) < survey.n_weighted,
         column_means=pooled.means[0],
@@ -145,7 +157,15 @@ def describe(
         clusters=clusters,
         **course,
     )
-    return summary, _sample(prepared, stats, scored, measured["at_random"])
+    sample = _sample(prepared, stats, scored, measured["at_random"])
+    labels = sample.clusters[: len(scored)]
+    return summary, sample, partial(_scores, stats, neighbors, measured["scatter"], scored, labels)
+
+
+def _scores(
+    stats: Statistics, neighbors: Neighbors, scatter: Amounts, rows: Picked, labels: np.ndarray
+) -> Scores:
+    return scores(stats, neighbors, scatter, silhouettes(rows, stats.metric, [labels])[0])
 
 
 def _notable_rows(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,12 +26,12 @@ from dkmeans.jobs.refit import Refit, with_scaling_of
 from dkmeans.jobs.start import starting_centers
 from dkmeans.metrics import DistanceFunction, Metric
 from dkmeans.model import Model
-from dkmeans.reduce.labels import LabelSink, WriteLabels
+from dkmeans.reduce.labels import Labels, LabelSink, WriteLabels
 from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import scan
 from dkmeans.settings import AutoK, DetailSettings, FitSettings
 from dkmeans.source import Source
-from dkmeans.summary import FitSummary, Try
+from dkmeans.summary import FitSummary, Scores, Try
 from dkmeans.wording import counted
 
 _COUNTABLE = 10**6
@@ -44,8 +45,15 @@ class FewDistinctRows(Notice):
 @dataclass(frozen=True)
 class FitResult:
     model: Model
-    summary: FitSummary
+    unscored: FitSummary
     sample: Sample
+    score: Callable[[], Scores] = field(kw_only=True)
+    labels: np.ndarray | None = field(kw_only=True)
+
+    @cached_property
+    def summary(self) -> FitSummary:
+        """The scores take longer than a small fit does, so they wait until they are wanted."""
+        return replace(self.unscored, scores=self.score())
 
 
 def fit(
@@ -59,6 +67,7 @@ def fit(
     resume: Checkpoint | None = None,
     on_checkpoint: Callable[[Checkpoint], None] | None = None,
     write_labels: LabelSink | None = None,
+    gather_labels: bool = False,
     allow_empty: bool = False,
 ) -> FitResult:
     """With `allow_empty`, too few distinct rows earn a warning instead of an error."""
@@ -101,6 +110,7 @@ def fit(
                 "written": WriteLabels(write_labels, prepared.metric, stats.assigner.centers),
                 **last,
             }
+        last |= {"labels": Labels()} if gather_labels else {}
         measured = prepared.measure(stats.assigner, last, "write" if write_labels else None)
         tries = [Try(**outcome) for outcome in found.tries.tries]
         if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
@@ -108,7 +118,7 @@ def fit(
             tries[best] = replace(tries[best], inertia=stats.inertia)
         history = list(run.history[1:] or run.history)
         course = {"n_iter": run.n_iter, "stop_reason": stop_reason, "history": history}
-        summary, sample = summaries.describe(
+        summary, sample, score = summaries.describe(
             prepared, model, stats, details, measured, tries=tries, drift=drift, **course
         )
         if isinstance(start, Model) and first is not None:
@@ -116,7 +126,8 @@ def fit(
             summary = replace(summary, clusters=replace(summary.clusters, change=changes))
         if prepared.encoding:
             summary, sample = completed(summary, sample, prepared.encoding, stats)
-        return FitResult(model, record.added_to(summary), sample)
+        labels = measured.get("labels")
+        return FitResult(model, record.added_to(summary), sample, score=score, labels=labels)
 
 
 def model_of(

@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # A peer must get the BLAS kernels that suit the CPU.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test lint bench bench-quality bench-large-k bench-memory soak bench-passes pins clean
+.PHONY: demo test lint bench bench-quality bench-large-k bench-cluster bench-memory soak bench-passes pins clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -35,6 +35,9 @@ bench-large-k: $(VENV)/.bench
 
 bench-memory: $(VENV)/.base
 	$(BENCH) benchmarks.memory $(ARGS)
+
+bench-cluster: $(VENV)/.base
+	$(BENCH) benchmarks.cluster $(ARGS)
 
 soak: $(VENV)/.base
 	$(BENCH) benchmarks.soak $(ARGS)

@@ -1,11 +1,11 @@
-"""What one pass costs, and how that grows: with the shape, the rows, the workers and the blocks."""
+"""What one pass costs, and how that grows: with the shape and the rows."""
 
 import argparse
 import os
 import statistics
 import tempfile
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -21,11 +21,8 @@ from dkmeans.engine.survey import Inspection
 from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.io.memory import array_source
-from dkmeans.io.table import open_table
 from dkmeans.kernels.pruning import Bounds
 from dkmeans.metrics import Euclidean
-from dkmeans.settings import ReadSettings
-from dkmeans.source import Batch
 
 TINY_SCRIPT = """
 import sys, pandas as pd
@@ -135,67 +132,6 @@ def growth():
         row(f"{size:,}", f"{seconds[size] * 1e3:.0f}", f"{seconds[size] / seconds[sizes[0]]:.1f}x")
 
 
-@dataclass(frozen=True)
-class Noise:
-    """A piece that a worker makes up by itself."""
-
-    seed: int
-    n_rows: int
-    nbytes = 1
-
-    def read(self):
-        yield Batch(np.random.default_rng(self.seed).random((self.n_rows, 32)))
-
-
-@contextmanager
-def local_cluster(count, threads=1):
-    from distributed import Client
-
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
-    with Client(n_workers=count, threads_per_worker=threads, **options) as client:
-        yield Runtime(client)
-
-
-def workers():
-    heading(
-        "A full pass, 32 columns and k = 64",
-        "rows",
-        "blocks",
-        "1 worker, ms",
-        "2 workers, ms",
-        "ratio",
-    )
-    table = open_table([str(WORKLOADS["table"].files())], ReadSettings()).source
-    centers = WORKLOADS["table"].rows(64)
-    sources = {(2_000_000, sum(1 for piece in table.pieces for _ in piece.read())): table}
-    for n_rows, count in (128, 2), (2_000_000, 4000), (20_000_000, 160):
-        sources[n_rows, count] = replace(
-            table, pieces=[Noise(i, n_rows // count) for i in range(count)]
-        )
-    with local_cluster(1) as one, local_cluster(2) as two:
-        for (n_rows, count), source in sorted(sources.items()):
-            with full_passes(source, centers, one) as a, full_passes(source, centers, two) as b:
-                seconds, _ = alternate({1: a, 2: b}, 15, pause=0.05)
-            cells = (f"{seconds[n] * 1e3:.0f}" for n in (1, 2))
-            row(f"{n_rows:,}", f"{count:,}", *cells, f"{seconds[1] / seconds[2]:.2f}x")
-
-
-def scheduler():
-    heading("A pass over next to no rows, on 2 workers", "threads in all", "tasks", "ms")
-    source = replace(array_source(np.zeros((1, 32))), pieces=[Noise(i, 64) for i in range(128)])
-    for threads in 1, 8, 32, 64:
-        with (
-            local_cluster(2, threads) as runtime,
-            full_passes(source, WORKLOADS["table"].rows(64), runtime) as one_pass,
-        ):
-            seconds, _ = alternate({"pass": one_pass}, 15, pause=0.05)
-        row(
-            2 * threads,
-            2,
-            f"{seconds['pass'] * 1e3:.0f}",
-        )
-
-
 def cosine():
     heading("Seconds for 20 iterations", "workload", "euclidean", "cosine", "ratio")
     for name in "table", "embed":
@@ -254,10 +190,7 @@ def many_centers():
         row(f"{k:,}", f"{total:.1f}", f"{seconds['refine'] / total:.0%}", f"{peak / 1e3:.0f}")
 
 
-MEASURES = {
-    f.__name__: f
-    for f in (many_centers, kernel, noise, growth, workers, scheduler, cosine, sweep, start)
-}
+MEASURES = {f.__name__: f for f in (many_centers, kernel, noise, growth, cosine, sweep, start)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -233,11 +233,11 @@ def _changed(place: Place, computed: bool) -> str:
     )
 
 
-Run = tuple[Piece, Sequence[Sequence[Place]]]
+PieceBlocks = tuple[Piece, Sequence[Sequence[Place]]]
 """Consecutive blocks of one piece, each with its place before and after every view."""
 
 
-def blocks_of(store: Store, lens: Lens, runs: Iterable[Run]) -> Iterator[Block]:
+def blocks_of(store: Store, lens: Lens, runs: Iterable[PieceBlocks]) -> Iterator[Block]:
     store.keep_only(lens.live)
     for piece, blocks in runs:
         reader = Reader(piece)

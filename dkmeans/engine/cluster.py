@@ -55,8 +55,8 @@ class ClusterRunner:
     def __init__(self, client: Client, runtime: Runtime) -> None:
         self._client, self._watch = client, Watch(client, runtime)
         self._exclusive = runtime.exclusive
-        token = uuid.uuid4().hex
-        self._job = Job(token, client.id, __version__, runtime.memory_limit, runtime.scratch)
+        token, room = uuid.uuid4().hex, (runtime.memory_limit, runtime.reserved, runtime.scratch)
+        self._job = Job(token, client.id, __version__, *room)
         self._submitter = Submitter(client, self._watch, token, self._recover)
         self._pieces: list[Any] = []
         self._held = False
@@ -139,8 +139,10 @@ class ClusterRunner:
                     arguments = threads, share.packed, total, len(message), *message, *share.held
                     total = graph.add(task.name, worker, tasks.run, self._job, *arguments)
                 partials.append((worker, total))
-            while len(partials) > FAN_IN:
-                groups = [partials[i : i + FAN_IN] for i in range(0, len(partials), FAN_IN)]
+            # Large centers make large results, of which no process should hold many.
+            fan_in, most = (FAN_IN, FAN_IN) if len(message) == 1 else (2, 1)
+            while len(partials) > most:
+                groups = [partials[i : i + fan_in] for i in range(0, len(partials), fan_in)]
                 partials = [_combined(graph, merge, group) for group in groups]
             graph.wanted = [total for _, total in partials]
 
@@ -257,4 +259,6 @@ class ClusterRunner:
 
 def _combined(graph: Graph, merge: bytes, group: list[tuple[str, Any]]) -> tuple[str, Any]:
     home = group[0][0]
+    if len(group) == 1:
+        return group[0]
     return home, graph.add("combine", home, tasks.combine, merge, *(total for _, total in group))

@@ -119,7 +119,7 @@ def open_dataset(
     """
     runner: Runner
     if runtime.client is None:
-        store = Store(memory_ceilings(runtime.memory_limit), runtime.scratch)
+        store = Store(memory_ceilings(runtime.memory_limit, runtime.reserved), runtime.scratch)
         runner = ThreadRunner(store, runtime.local_threads())
     else:
         from dkmeans.engine.cluster import ClusterRunner

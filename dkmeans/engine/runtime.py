@@ -21,7 +21,9 @@ ROWS_SHARE, STATE_SHARE = 0.45, 0.55
 The rest is for the tasks at work, and keeps a Dask worker clear of pausing at 0.8."""
 THREAD_BYTES = 100 * 10**6
 """What a thread holds while it decodes: a batch of up to 64 MB, and the pages that it came from."""
-_WORKING_SHARE = 0.8 - STATE_SHARE
+PAUSE_SHARE = 0.8
+_WORKING_SHARE = 0.25
+"""From `STATE_SHARE` up to where Dask pauses a worker."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Runtime:
     """Seconds to wait when a cluster has no worker left."""
     exclusive: bool = False
     """The cluster was started for this job alone."""
+    reserved: int = 0
+    """Bytes in each process that rows must leave free for the centers and their sums."""
 
     def local_threads(self) -> int:
         dask = sys.modules.get("dask")  # Importing it would add a tenth to a small job.
@@ -105,10 +109,10 @@ def _cgroup_files(controller: str, old_name: str, new_name: str) -> list[Path]:
     return files
 
 
-def memory_ceilings(limit: int | None) -> tuple[float, float]:
+def memory_ceilings(limit: int | None, reserved: int) -> tuple[float, float]:
     """The process sizes up to which rows, and per-row state, stay in memory."""
     if limit:
-        return ROWS_SHARE * limit, STATE_SHARE * limit
+        return ROWS_SHARE * limit - reserved, STATE_SHARE * limit - reserved
     used = psutil.Process().memory_info().rss
-    room = min(machine_memory() - used, psutil.virtual_memory().available)
+    room = min(machine_memory() - used, psutil.virtual_memory().available) - reserved
     return used + ROWS_SHARE * room, used + STATE_SHARE * room

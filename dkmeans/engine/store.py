@@ -112,6 +112,7 @@ class Job:
     client_id: str
     version: str
     memory_limit: int | None
+    reserved: int
     scratch: str | None
 
 
@@ -126,7 +127,9 @@ def store_for(job: Job, worker: str, worker_limit: int | None, worker_folder: st
             raise CancelledError("The job has ended.")
         if (job, worker) not in _stores:
             limit = min(filter(None, (job.memory_limit, worker_limit)), default=None)
-            _stores[job, worker] = Store(memory_ceilings(limit), job.scratch or worker_folder)
+            _stores[job, worker] = Store(
+                memory_ceilings(limit, job.reserved), job.scratch or worker_folder
+            )
         return _stores[job, worker]
 
 

@@ -11,7 +11,7 @@ from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
-from dkmeans.engine.blocks import Loaded, Place, Ready, Run, blocks_of, load_piece
+from dkmeans.engine.blocks import Loaded, PieceBlocks, Place, Ready, blocks_of, load_piece
 from dkmeans.engine.runner import Pass, T, is_delayed
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import Inspection
@@ -53,12 +53,12 @@ class Threads(ThreadPoolExecutor):
 def run_pass(
     store: Store,
     task: Pass[T],
-    pieces: Iterable[Run],
+    pieces: Iterable[PieceBlocks],
     threads: Threads | None,
     stage: Stage | None = None,
 ) -> T:
     """Threads take blocks as they come free, and each returns a single partial result."""
-    runs: list[Run] = []
+    runs: list[PieceBlocks] = []
     for piece, blocks in pieces:
         if isinstance(piece, Ready) or all(store.has(places[0].key) for places in blocks):
             runs += [(piece, [places]) for places in blocks]

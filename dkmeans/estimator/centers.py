@@ -7,8 +7,8 @@ import numpy as np
 
 from dkmeans.errors import InputError
 from dkmeans.io.memory import is_sparse
-from dkmeans.jobs.plan import MOST_CENTER_VALUES
 from dkmeans.model import Model
+from dkmeans.model_arrays import MOST_VALUES_AS_JSON
 from dkmeans.rows.csr import SparseRows
 
 
@@ -17,7 +17,7 @@ def public_centers(model: Model) -> Any:
     if not _leaves_columns_out(model):
         return model.centers.copy()
     rows = model.encoding.expanded(model.centers)  # type: ignore[union-attr]
-    return rows.to_scipy() if len(rows) * rows.width > MOST_CENTER_VALUES else np.asarray(rows)
+    return rows.to_scipy() if len(rows) * rows.width > MOST_VALUES_AS_JSON else np.asarray(rows)
 
 
 def _leaves_columns_out(model: Model) -> bool:

@@ -1,10 +1,10 @@
 """What a fit will need, worked out before it starts."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dkmeans.engine.runner import is_delayed
-from dkmeans.engine.runtime import ROWS_SHARE, Runtime, machine_memory
+from dkmeans.engine.runtime import PAUSE_SHARE, ROWS_SHARE, Runtime, core_count
 from dkmeans.engine.scratch import scratch_folder, usable_space
 from dkmeans.errors import InputError
 from dkmeans.fit.coreset import coreset_size
@@ -15,10 +15,13 @@ from dkmeans.settings import FitSettings
 from dkmeans.source import BATCH_BYTES, Source
 from dkmeans.wording import byte_size
 
-MOST_CENTER_VALUES = 2**26
-"""The limit on k times columns."""
 _LIBRARIES = 220 * 10**6
 """What Python, Numba and PyArrow take before the first row."""
+_CENTER_VALUE_BYTES, _THREAD_VALUE_BYTES = 125, 50
+"""For each value of the centers: their copies, layouts and exact sums, and each thread's own sums.
+The traced peak of a default fit at k = 4,096 was 174 on one thread and 217 on two."""
+_PER_CLUSTER = 8
+"""What a cluster needs whatever its width, counted in columns."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,11 @@ class Plan:
     processes: int
     memory_limit: int
     working_bytes: int
-    """The least that each process needs, with every row on disk."""
+    """What each process needs, with every row on disk."""
+    center_bytes: int
+    """The part of that which grows with k."""
+    threads: int
+    """As many in each process as there is memory for."""
     scratch_bytes: int
     scratch_free: int | None
     """None on a cluster, where each worker has a disk of its own."""
@@ -47,15 +54,20 @@ class Plan:
     def possible(self) -> bool:
         return self.working_bytes <= self.memory_limit
 
-    def check(self) -> None:
+    def applied_to(self, runtime: Runtime) -> Runtime:
+        """The runtime that keeps to this plan. Refuses a plan that cannot be kept."""
         if not self.possible:
             raise InputError(self._refusal())
+        # Unless the centers limit them, workers that join later use all the threads that they have.
+        limited = self.center_bytes > (1 - PAUSE_SHARE) * self.memory_limit
+        threads = self.threads if limited else runtime.threads
+        return replace(runtime, threads=threads, reserved=self.center_bytes)
 
     def _refusal(self) -> str:
         return (
             f"This job needs about {byte_size(self.working_bytes)} of memory in each process, even "
             f"with all rows on disk, but the limit is {byte_size(self.memory_limit)}. "
-            "Raise --memory-limit, or use a smaller k or fewer columns."
+            "Use a smaller k or fewer columns, or give it more memory, or raise --memory-limit."
         )
 
     def lines(self) -> list[str]:
@@ -86,11 +98,6 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
         length, row_bytes = source.nonzeros, 8 + source.nonzeros * (4 + source.dtype.itemsize)
         # Until the rows are read, the columns that they use are not known.
         width = width if isinstance(source, EncodedSource) else min(width, length)
-    if k * width > MOST_CENTER_VALUES:
-        raise InputError(
-            f"k = {k:,} with {width:,} columns makes {k * width:,} center values, and the limit "
-            f"is {MOST_CENTER_VALUES:,}. Use a smaller k or fewer columns."
-        )
     decoded = sum(piece.nbytes for piece in source.pieces if not is_delayed(piece))
     n_rows = decoded // row_bytes
     changed = settings and (settings.scale != "none" or settings.metric == "cosine")
@@ -99,21 +106,29 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
         rows_bytes = n_rows * width * source.compact.itemsize
     state_bytes = n_rows * bytes_per_row(k)  # Tiles of the rows take only what room is left.
 
-    limit, processes, free = runtime.memory_limit or machine_memory(), 1, None
-    if runtime.client:
-        workers = runtime.client.scheduler_info(n_workers=-1).get("workers", {}).values()
-        limits = [worker["memory_limit"] for worker in workers] + [runtime.memory_limit]
-        limit, processes = min(filter(None, limits), default=limit), max(1, len(workers))
-    else:
-        free = usable_space(scratch_folder(runtime.scratch))
+    limit, processes, threads, free = _room(runtime)
     k = min(k, n_rows or k)  # A larger k is refused, for a better reason, once the rows are read.
-    summary = (
-        min(
-            coreset_size(k, length, EFFORTS[settings.effort if settings else "normal"]), n_rows or k
-        )
-        * row_bytes
-    )
-    working = _LIBRARIES + 4 * min(BATCH_BYTES, decoded) + 2 * summary + 300 * k * (width + 16)
-    room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES)
+    effort = EFFORTS[settings.effort if settings else "normal"]
+    coreset = min(coreset_size(k, length, effort), n_rows or k) * row_bytes
+    fixed, values = _LIBRARIES + 4 * min(BATCH_BYTES, decoded), k * (width + _PER_CLUSTER)
+    spare = limit - fixed - _CENTER_VALUE_BYTES * values
+    threads = max(1, min(threads, spare // (_THREAD_VALUE_BYTES * values)))
+    centers = (_CENTER_VALUE_BYTES + threads * _THREAD_VALUE_BYTES) * values
+    # A coreset and its copy are gone before the sums are at their largest.
+    working = fixed + max(centers, 2 * coreset + centers // 2)
+    room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES - centers)
     overflow = max(0, rows_bytes + state_bytes - room)
-    return Plan(n_rows, rows_bytes, state_bytes, processes, limit, working, overflow, free)
+    sizes = n_rows, rows_bytes, state_bytes
+    return Plan(*sizes, processes, limit, working, centers, threads, overflow, free)
+
+
+def _room(runtime: Runtime) -> tuple[int, int, int, int | None]:
+    """The least memory of a process, how many there are, their most threads, and free scratch."""
+    if not runtime.client:
+        free = usable_space(scratch_folder(runtime.scratch))
+        return runtime.limit_on(None), 1, runtime.local_threads(), free
+    workers = runtime.client.scheduler_info(n_workers=-1).get("workers", {}).values()
+    share = 1 if runtime.exclusive else PAUSE_SHARE
+    limits = [runtime.limit_on(int(share * (worker["memory_limit"] or 0))) for worker in workers]
+    threads = max((worker["nthreads"] for worker in workers), default=core_count())
+    return min(limits, default=runtime.limit_on(None)), max(1, len(workers)), threads, None

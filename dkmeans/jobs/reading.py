@@ -55,7 +55,7 @@ def opened(
             f"A sample of {settings.sample:,} rows is too small for {settings.k:,} clusters. "
             "Take at least k rows, and better some hundreds for each cluster."
         )
-    plan(source, settings.k, settings, runtime).check()
+    runtime = plan(source, settings.k, settings, runtime).applied_to(runtime)
     # The kernels use no BLAS, but a user's metric may, and its threads would fight Dask's.
     one_thread = threadpool_limits(1) if function else nullcontext()
     with one_thread, read(source, settings, runtime) as data:

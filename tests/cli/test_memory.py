@@ -16,13 +16,13 @@ from dkmeans.source import BATCH_BYTES
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_more_rows_than_memory_stay_under_the_limit_with_the_same_bits(tmp_path):
     rows, flags = tmp_path / "rows.parquet", ["-k", 8, "--max-iter", 3, "--quiet"]
-    memory.write_rows(rows, 700e6)
+    nbytes = memory.write_rows(rows, 700e6)
     free = memory.measure(rows, tmp_path, flags)
     assert free.peak > 700e6
     for where in memory.PLACES.values():
         limited = memory.measure(rows, tmp_path, [*flags, *where, "--memory-limit", "600MB"])
         assert limited.peak <= 600e6
-        assert limited.bits == free.bits
+        assert (limited.bits, limited.decoded) == (free.bits, nbytes)
     rows.unlink()
 
 

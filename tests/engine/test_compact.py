@@ -60,7 +60,7 @@ def test_compact_rows_keep_their_size_and_every_bit(
     expected = result(model.fit(rows.astype(TYPES[dtype])))
     stored.clear()
     if on_disk:
-        monkeypatch.setattr(dataset, "memory_ceilings", lambda limit: (0, 0))
+        monkeypatch.setattr(dataset, "memory_ceilings", lambda *_: (0, 0))
     assert result(model.fit(form(rows, tmp_path / "rows.parquet"))) == expected
     assert sum(stored) == rows.nbytes
 

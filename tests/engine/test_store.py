@@ -1,6 +1,9 @@
 import errno
+import operator
+import pickle
 import threading
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 import pyarrow as pa
@@ -9,12 +12,14 @@ import pytest
 from dkmeans import InputError, JobError
 from dkmeans.engine import blocks, dataset, head_start, scratch
 from dkmeans.engine.placement import Placement, split_evenly
-from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.runtime import Runtime, memory_ceilings
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import Rows
 from dkmeans.io.memory import array_source
 from dkmeans.jobs.fit import fit
 from dkmeans.jobs.plan import plan
+from dkmeans.kernels.tally import no_tally
+from dkmeans.reduce.sums import MovedSums, Totals
 from dkmeans.settings import FitSettings
 from dkmeans.source import Batch
 from tests.oracles import blobs
@@ -45,7 +50,7 @@ def fitted(piece, **runtime):
 
 @pytest.fixture
 def no_memory(monkeypatch):
-    monkeypatch.setattr(dataset, "memory_ceilings", lambda limit: (0, 0))
+    monkeypatch.setattr(dataset, "memory_ceilings", lambda *_: (0, 0))
 
 
 def test_rows_on_the_scratch_disk_are_read_once_and_leave_nothing(tmp_path, request):
@@ -125,8 +130,41 @@ def test_an_impossible_plan_is_refused_with_its_numbers_before_any_reading():
     with pytest.raises(InputError, match=r"needs about 2\d\d\.\d MB .* limit is 50.0 MB"):
         fitted(piece, memory_limit=50 * 10**6)
     assert piece.readings == 0
-    with pytest.raises(InputError, match="the limit is 67,108,864"):
-        plan(array_source(ROWS), 10**9, None, Runtime())
+
+
+def test_memory_alone_limits_the_centers_and_large_ones_get_fewer_threads():
+    def planned(k, gigabytes):
+        source = replace(array_source(np.zeros((1, 768), "f4")), pieces=[Vast()])
+        return plan(source, k, None, Runtime(memory_limit=gigabytes * 10**9, threads=16))
+
+    class Vast:
+        nbytes = 10**9 * 768 * 4
+
+    assert [planned(2**20, size).possible for size in (100, 200)] == [False, True]
+    assert [planned(2**20, size).threads for size in (200, 400, 1000)] == [2, 7, 16]
+    runtime = planned(2**20, 200).applied_to(Runtime(threads=16))
+    assert runtime.threads == 2
+    assert memory_ceilings(200 * 10**9, runtime.reserved)[0] < 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_sums_travel_without_the_clusters_that_did_not_change_and_add_up_the_same(seed):
+    rng, k = np.random.default_rng(seed), 400
+
+    def totals(share):
+        changed = (rng.random(k) < share)[:, None, None]
+        sums, masses = (rng.integers(-1, 2, (k, 2, width)) * changed for width in (96, 8))
+        return Totals(k, sums, masses, no_tally(), 1)
+
+    parts = [totals(share) for share in rng.permutation([0, 0.02, 0.02, 0.5, 1])]
+    sums, masses = sum(part.sums for part in parts), sum(part.masses for part in parts)
+    assert sorted(len(pickle.dumps(part)) for part in parts)[2] < sums.nbytes / 10
+    moved = [pickle.loads(pickle.dumps(part)) if rng.random() < 0.7 else part for part in parts]
+    for _ in range(2):  # Adding changes none of them, as a task may run again.
+        total = MovedSums(None, None).finish(reduce(operator.add, moved))
+        assert np.array_equal(total.sums, sums)
+        assert np.array_equal(total.masses, masses)
+        assert total.n_moved == 5
 
 
 def test_blocks_move_only_from_workers_that_are_gone_or_overloaded():

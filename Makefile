@@ -83,3 +83,10 @@ pipelines: $(VENV)/.test
 
 bench-small-calls: $(VENV)/.bench
 	$(BENCH) benchmarks.small_calls
+
+.PHONY: month bench-choose-k
+month: $(VENV)/.test
+	$(BIN)/python -m benchmarks.month
+
+bench-choose-k: $(VENV)/.base
+	$(BENCH) benchmarks.choose_k $(ARGS)

@@ -24,7 +24,7 @@ def write(path: Path, seed: int, without: tuple[str, ...] = ()) -> None:
     rows = np.vstack([random.normal(means, SPREADS, (count, 3)) for count, *means in present])
     table = pd.DataFrame(random.permutation(rows), columns=["age", "income", "visits"])
     table = table.round().astype(int)
-    table.insert(0, "id", [f"C{seed}{number:04}" for number in range(len(table))])
+    table.insert(0, "id", [f"customer-{seed}{number:03}" for number in range(len(table))])
     path.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(path, index=False)
 

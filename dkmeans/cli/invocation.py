@@ -88,6 +88,12 @@ class Invocation:
             return None
         metric = stated.metric if "metric" in self.values else None
         model = model_to_refit(self.values["init"], metric, self.storage_options)
+        for name in self.settings(ReadSettings).exclude if model.named else ():
+            if name in model.columns:
+                raise InputError(
+                    f"{self._names['exclude']} names {name!r}, but the model needs that column. "
+                    f"To cluster other columns, leave {self._names['refit']} out."
+                )
         self.values = handed_down(model, metric) | self.values
         return model
 

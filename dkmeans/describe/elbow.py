@@ -65,10 +65,8 @@ def suggest(
             "before as after"
         )
         if share + borders[k].doubt < 0.45 * CROWDED * min(bends[k], 2):  # Weak bends need gaps.
-            return (
-                k,
-                f"{bend}, and only {share:.0%} of the rows lie on a border between two clusters.",
-            )
+            few = f"only {share:.0%}" if share >= 0.01 else "under 1%"
+            return k, f"{bend}, and {few} of the rows lie on a border between two clusters."
         depth, sureness = _valleys(rows, centers[k])
         if depth < THIN and sureness > SURE:
             return k, (

@@ -57,6 +57,13 @@ def test_a_refit_never_imports_the_metric_that_a_model_names(rows):
     assert "only one" in dkmeans("fit", rows, "--refit", "first", "--init", "random").refusal()
 
 
+def test_a_refit_refuses_to_exclude_a_column_of_the_model(rows):
+    assert dkmeans("fit", rows, "-k", 3, "-o", "first").status == 0
+    assert (
+        "needs that column" in dkmeans("fit", rows, "--refit", "first", "--exclude", "x").refusal()
+    )
+
+
 def test_a_prediction_warns_of_drift_and_only_of_drift():
     rows = three_groups(600)
     for name, values in {"same": rows[::2], "fewer": rows[:500], "moved": rows + 2}.items():

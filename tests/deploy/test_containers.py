@@ -77,7 +77,9 @@ def test_the_cron_job_refits_on_the_pods_that_the_operator_would_start(built, mo
     for name, value in (variables | {"START": "unused"}).items():
         monkeypatch.setenv(name, value)
     cluster = json.dumps(read_config(variables["DKMEANS_CONFIG"], CONFIG_KEYS).cluster)
-    scheduler, worker = json.loads(run(*alone(), "python", "-c", PODS, cluster, PATH=path).splitlines()[0])
+    scheduler, worker = json.loads(
+        run(*alone(), "python", "-c", PODS, cluster, PATH=path).splitlines()[0]
+    )
     assert scheduler["image"] == worker["image"] == fit["image"]
 
     Path("data").mkdir()

@@ -33,6 +33,10 @@ bench-quality: $(VENV)/.bench
 bench-large-k: $(VENV)/.bench
 	$(BENCH) benchmarks.large_k $(ARGS)
 
+.PHONY: bench-rows
+bench-rows: $(VENV)/.bench
+	$(BENCH) benchmarks.rows $(ARGS)
+
 bench-memory: $(VENV)/.base
 	$(BENCH) benchmarks.memory $(ARGS)
 

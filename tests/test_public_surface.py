@@ -52,16 +52,16 @@ TERMINAL = "json quiet log_format"
 COMMON = f"{READING} workers scheduler threads memory_limit scratch wait {TERMINAL}"
 FITTING = (
     "k missing scale metric p column_weights center init refine oversampling_factor n_init "
-    "categorical patience max_iter tol seed sample time_limit"
+    "patience max_iter tol seed sample time_limit"
 )
 FOLDER = "output overwrite resume checkpoint_every"
 LABELS = "labels labels_format nearest partition_by_cluster"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} {LABELS} report outliers covariances show "
-    "effort checkpoint brief keep_scaling refit",
+    "effort checkpoint brief keep_scaling refit categorical",
     "predict": f"{COMMON} {FOLDER} {LABELS} missing metric",
-    "sweep": f"{COMMON} {FITTING} {FOLDER} report effort",
-    "inspect": f"{COMMON} {FITTING} effort",
+    "sweep": f"{COMMON} {FITTING} {FOLDER} report effort categorical",
+    "inspect": f"{COMMON} {FITTING} effort categorical",
     "segment": f"k output color_space position_weight seed overwrite {TERMINAL}",
 }
 SWITCHES = "header refine labels report overwrite resume covariances json quiet keep_scaling"

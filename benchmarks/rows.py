@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,10 @@ def sparsekmeans(X, start, iterations):
     return km.centroids.to_dense(fill_value=0)
 
 
+def centers_of(km, X):
+    return km.fit(X).cluster_centers_
+
+
 def same_work(options):
     heading(
         f"Same work: up to {options.iterations} iterations", "rows", "tool", "s", "ratio", "cost"
@@ -84,12 +89,10 @@ def same_work(options):
         start = X[np.random.default_rng(0).choice(X.shape[0], k, replace=False)]
         how = {"init": start.toarray(), "n_init": 1, "max_iter": options.iterations, "tol": 0}
         calls = {
-            "dkmeans": lambda X=X, k=k, how=how: KMeans(k, **how).fit(X).cluster_centers_,
-            "sparsekmeans": lambda X=X, start=start: sparsekmeans(X, start, options.iterations),
+            "dkmeans": partial(centers_of, KMeans(k, **how), X),
+            "sparsekmeans": partial(sparsekmeans, X, start, options.iterations),
         } | {
-            kind: lambda km=cluster.KMeans(k, algorithm=kind, **how), X=X: (
-                km.fit(X).cluster_centers_
-            )
+            kind: partial(centers_of, cluster.KMeans(k, algorithm=kind, **how), X)
             for kind in ("lloyd", "elkan")
         }
         KMeans(3).fit(X[:300])
@@ -122,7 +125,7 @@ def default_cost(options):
 
 
 def peak_megabytes(*arguments):
-    """Of a fit. A small process starts it, since a child's peak is never below its parent's size."""
+    """Of a fit. A small process starts it, since a child's peak begins at its parent's size."""
     report = "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3)"
     script = f"import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); {report}"
     command = [sys.executable, "-c", script, *RUN, *map(str, arguments), "-q"]

@@ -41,6 +41,8 @@ def telling_columns(encoding: Encoding, tops: list[np.ndarray]) -> np.ndarray:
 
 def in_full(rows: Any, columns: np.ndarray) -> np.ndarray:
     """Some columns of sparse rows."""
+    if len(columns) == rows.width:
+        return np.asarray(rows)
     return np.asarray(Encoding(range(rows.width), columns).encode(rows)[0])  # type: ignore[arg-type]
 
 
@@ -81,7 +83,7 @@ def completed(
     listing = summary.listing
     summary = replace(
         summary,
-        columns=[names[column] for column in shown.tolist()],
+        columns=list(names) if len(shown) == len(names) else [names[j] for j in shown.tolist()],
         n_columns=len(encoding.inputs),
         categorical=[str(encoding.inputs[place]) for place in encoding.values] or None,
         column_means=summary.column_means[shown],

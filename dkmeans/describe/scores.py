@@ -83,7 +83,7 @@ class Neighbors:
 
 def scatter_of(stats: Statistics) -> ClusterSums:
     """Each cluster's summed Euclidean distance from its mean, which `scores` needs."""
-    return ClusterSums(len(stats.sizes), partial(euclidean_distances, stats.points.means))
+    return ClusterSums(len(stats.sizes), partial(euclidean_distances, Centers(stats.points.means)))
 
 
 def scores(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkmeans.kernels.jit import helper, kernel
+from dkmeans.kernels.jit import bare_helper, kernel
 from dkmeans.kernels.sparse_search import Csr, row_dots
 
 _LEAST_GAIN = 1e-6
@@ -23,7 +23,7 @@ class ClusterTotals(NamedTuple):
     sizes: np.ndarray
 
 
-@helper
+@bare_helper
 def _shift(rows: Csr, row: int, weight: float, totals: ClusterTotals, label: int) -> None:
     change = 0.0
     for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
@@ -42,7 +42,7 @@ def add_up(rows: Csr, weights: np.ndarray, labels: np.ndarray, totals: ClusterTo
         _shift(rows, row, weights[row], totals, int(labels[row]))
 
 
-@helper
+@bare_helper
 def _worth(square: float, mass: float, spherical: bool) -> float:
     """What a cluster takes off the cost that its rows have about the origin."""
     return 2 * np.sqrt(max(square, 0.0)) if spherical else square / max(mass, 1e-300)

@@ -8,9 +8,10 @@ A row may have one column more than the centers, in which every center is zero.
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 
-from dkmeans.kernels.jit import helper, kernel
-from dkmeans.kernels.vectors import F32, Array, Code, Value, Variable, vectorized
+from dkmeans.kernels.jit import bare_helper, kernel
+from dkmeans.kernels.vectors import F32, F64, Array, Code, Value, Variable, vectorized
 
 VECTOR = 16
 """The table's rows are padded to a multiple of this."""
@@ -31,7 +32,7 @@ class Points(NamedTuple):
     full: np.ndarray
     nonzeros: Csr
     squares: np.ndarray
-    """Each one's squared length, and in a second column what rounding took from it."""
+    """Each one's squared length, and in a second row what rounding took from it."""
 
 
 class Columns(NamedTuple):
@@ -42,7 +43,7 @@ class Columns(NamedTuple):
     rare: Csr
 
 
-@helper
+@bare_helper
 def _two_sum(total: float, lost: float, term: float) -> tuple[float, float]:
     after = total + term
     share = after - total
@@ -51,7 +52,7 @@ def _two_sum(total: float, lost: float, term: float) -> tuple[float, float]:
 
 @kernel
 def measure_squares(full: np.ndarray, nonzeros: Csr, squares: np.ndarray) -> None:
-    for center in range(len(squares)):
+    for center in range(squares.shape[1]):
         if len(full):
             values = full[center]
         else:
@@ -59,7 +60,7 @@ def measure_squares(full: np.ndarray, nonzeros: Csr, squares: np.ndarray) -> Non
         total = lost = 0.0
         for value in values:
             total, lost = _two_sum(total, lost, value * value)
-        squares[center, 0], squares[center, 1] = total, lost
+        squares[0, center], squares[1, center] = total, lost
 
 
 @kernel
@@ -70,7 +71,7 @@ def transpose(full: np.ndarray, table: np.ndarray) -> None:
                 table[np.uint64(column), np.uint64(center)] = full[center, np.uint64(column)]
 
 
-@helper
+@bare_helper
 def _dense_cost(rows: Csr, row: int, points: Points, center: int) -> float:
     """The sum of squared differences from left to right, as the dense search forms it."""
     at, stop, total = rows.starts[row], rows.starts[row + 1], 0.0
@@ -93,19 +94,19 @@ def _dense_cost(rows: Csr, row: int, points: Points, center: int) -> float:
     return total
 
 
-@helper
+@bare_helper
 def squared_distance(rows: Csr, row: int, points: Points, center: int) -> float:
     """Over the row's columns, plus what is left of the center's square. Zero for equal points."""
     if not len(points.full):
         return _dense_cost(rows, row, points, center)
-    values, square = points.full[center], points.squares[center, 0]
+    values, square = points.full[center], points.squares[0, center]
     total = covered = lost = 0.0
     for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
         column = np.uint32(rows.columns[at])
         value = values[column] if column < len(values) else 0.0
         total += (rows.data[at] - value) ** 2
         covered, lost = _two_sum(covered, lost, value * value)
-    total += max((square - covered) + (points.squares[center, 1] - lost), 0.0)
+    total += max((square - covered) + (points.squares[1, center] - lost), 0.0)
     return _dense_cost(rows, row, points, center) if 0 < total < 1e-14 * square else total
 
 
@@ -115,15 +116,15 @@ def own_distances(rows: Csr, points: Points, labels: np.ndarray, out: np.ndarray
         out[row] = squared_distance(rows, row, points, np.int64(labels[row]))
 
 
-@helper
-def square_of(rows: Csr, row: int) -> float:
+@bare_helper
+def _square_of(rows: Csr, row: int) -> float:
     total = 0.0
     for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
         total += np.float64(rows.data[at]) ** 2
     return total
 
 
-@helper
+@bare_helper
 def _add_rare(rows: Csr, row: int, rare: Csr, dots: np.ndarray) -> None:
     if len(rare.data):
         for at in range(np.uint64(rows.starts[row]), np.uint64(rows.starts[row + 1])):
@@ -136,8 +137,9 @@ def _add_rare(rows: Csr, row: int, rare: Csr, dots: np.ndarray) -> None:
 @kernel
 def fill_table(rows: Csr, points: Points, by_column: Columns, out: np.ndarray) -> None:
     """`out` starts as zeros, and `by_column` is in float64."""
+    squares = points.squares[0]
     for row in range(len(out)):
-        dots, square = out[row], square_of(rows, row)
+        dots, square = out[row], _square_of(rows, row)
         for at in range(rows.starts[row], rows.starts[row + 1]):
             line = by_column.lines[rows.columns[at]]
             if line < len(by_column.table) - 1:  # The last holds zeros.
@@ -145,14 +147,16 @@ def fill_table(rows: Csr, points: Points, by_column: Columns, out: np.ndarray) -
                 for center in range(len(dots)):
                     dots[center] += x * values[center]
         _add_rare(rows, row, by_column.rare, dots)
+        doubtful = 0
         for center in range(len(dots)):
-            both = square + points.squares[center, 0]
-            dots[center] = both - 2 * dots[center]
-            if dots[center] < _CANCELLED * both:
+            dots[center] = (square + squares[center]) - 2 * dots[center]
+            doubtful += dots[center] < _CANCELLED * (square + squares[center])
+        for center in range(len(dots) if doubtful else 0):
+            if dots[center] < _CANCELLED * (square + squares[center]):
                 dots[center] = squared_distance(rows, row, points, center)
 
 
-@vectorized()
+@vectorized(types.float64)
 def row_dots(
     code: Code,
     columns: Array,
@@ -162,16 +166,22 @@ def row_dots(
     lines: Array,
     table: Array,
     out: Array,
-) -> None:
-    """One row times the table, with the same bits on every CPU and the sums in registers."""
-    b, width = code.ir, table.shape[1]
+) -> Value:
+    """One row times the table, with the same bits on every CPU and the sums in registers.
+
+    Gives the row's squared length, which costs nothing while the table is being fetched.
+    """
+    b, width, square = code.ir, table.shape[1], Variable(code, F64(0))
     with code.loop(0, width, _MOST_VECTORS * VECTOR) as first:
         left = code.ir.sub(width, first)
         for count in range(1, _MOST_VECTORS + 1):
             relation = ">=" if count == _MOST_VECTORS else "=="
             with b.if_then(b.icmp_signed(relation, left, code.index(count * VECTOR))):
                 sums = [Variable(code, code.constant(F32, [0.0] * VECTOR)) for _ in range(count)]
+                square.set(F64(0))
                 with code.loop(start, stop) as at:
+                    wide = data.get(at) if data.element == F64 else b.fpext(data.get(at), F64)
+                    square.set(b.fadd(square.get(), b.fmul(wide, wide)))
                     x = code.convert(code.splat(data.get(at), VECTOR), F32)
                     line = code.at(lines.get(columns.get(at)), width, first)
                     for part, total in enumerate(sums):
@@ -179,6 +189,7 @@ def row_dots(
                         total.set(b.fadd(total.get(), b.fmul(x, values)))
                 for part, total in enumerate(sums):
                     out.store(code.at(part, VECTOR, first), total.get())
+    return square.get()
 
 
 @kernel
@@ -191,16 +202,17 @@ def nearest(
     labels: np.ndarray,
 ) -> None:
     """Ties go to the lowest id. `by_column` and `dots` are in float32."""
-    squares, lengths, lows, highs = scratch[0], scratch[1], scratch[2], scratch[3]
+    squares, lengths, lows, highs = points.squares[0], scratch[0], scratch[1], scratch[2]
     k, longest = len(squares), 0.0
     for center in range(k):
-        squares[center] = points.squares[center, 0]
         lengths[center] = np.sqrt(squares[center])
         longest = max(longest, lengths[center])
     rounding = (len(by_column.lines) + 8) * 2.0**-51  # Of any float64 sum over the columns.
     for row in range(len(labels)):
-        start, stop, square = rows.starts[row], rows.starts[row + 1], square_of(rows, row)
-        row_dots(rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots)
+        start, stop = rows.starts[row], rows.starts[row + 1]
+        square = row_dots(
+            rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots
+        )
         _add_rare(rows, row, by_column.rare, dots)
         length, terms = np.sqrt(square), stop - start + 4
         slope = terms * 2.0**-22 * length  # Cauchy-Schwarz, with a factor of two to spare.

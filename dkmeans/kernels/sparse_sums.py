@@ -3,7 +3,7 @@
 import numpy as np
 from numba import types
 
-from dkmeans.kernels.jit import helper, kernel, weight_of
+from dkmeans.kernels.jit import bare_helper, kernel, weight_of
 from dkmeans.kernels.sparse_search import Csr, Points, squared_distance
 from dkmeans.kernels.sums import ROUNDER, add_mass
 from dkmeans.kernels.vectors import F64, Code, Value, vectorized
@@ -16,7 +16,7 @@ def _product_error(code: Code, first: Value, second: Value) -> Value:
     )
 
 
-@helper
+@bare_helper
 def _deposit(sums: np.ndarray, label: int, column: int, scaled: float, base: float) -> None:
     for limb in range(sums.shape[1]):
         digit = (scaled + ROUNDER) - ROUNDER
@@ -26,7 +26,7 @@ def _deposit(sums: np.ndarray, label: int, column: int, scaled: float, base: flo
         scaled = (scaled - digit) * base
 
 
-@helper
+@bare_helper
 def _add_row(
     sums: np.ndarray,
     label: int,

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkmeans.kernels.direct import own_squared_distances
+from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.tally import amount, amounts, tally
 from dkmeans.metrics import Metric
+from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction
 
 RowValues = Callable[[LabeledBlock], np.ndarray]
@@ -23,9 +24,9 @@ def distances(metric: Metric, block: LabeledBlock) -> np.ndarray:
     return metric.distances(block.costs)
 
 
-def euclidean_distances(points: np.ndarray, block: LabeledBlock) -> np.ndarray:
+def euclidean_distances(points: Centers, block: LabeledBlock) -> np.ndarray:
     """To the one of `points` that stands for the row's cluster."""
-    return np.sqrt(own_squared_distances(block.points, points, block.labels))
+    return np.sqrt(kind_of(block.points).squared_distances(block.points, points, block.labels))
 
 
 class Cost(Reduction[float]):

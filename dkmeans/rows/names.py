@@ -1,7 +1,8 @@
 """Names of columns that a plain tuple of strings cannot express."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 
@@ -23,6 +24,10 @@ class Numbered(Sequence[str]):
 
     def __len__(self) -> int:
         return len(self.before) + self.length + len(self.after)
+
+    def __iter__(self) -> Iterator[str]:
+        numbers = range(self.first, self.first + self.length)
+        return chain(self.before, (f"{self.prefix}{n}{self.suffix}" for n in numbers), self.after)
 
     def __getitem__(self, which: Any) -> Any:
         if isinstance(which, slice):

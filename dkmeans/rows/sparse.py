@@ -32,7 +32,7 @@ def _laid_out(centers: Centers, build: Callable[..., Any], *how: Any) -> Any:
 
 
 def _points(centers: Centers) -> Points:
-    held, squares = centers.held, np.empty((len(centers), 2))
+    held, squares = centers.held, np.empty((2, len(centers)))
     if isinstance(held, SparseRows) or _THIN * np.count_nonzero(held != 0) < held.size:
         points = Points(_NO_ROWS, arrays_of(SparseRows.of(held).astype(np.float64)), squares)
     else:
@@ -127,7 +127,7 @@ class Sparse(Dense):
         """Each row's label, without its cost."""
         points, by_column = _laid_out(centers, _points), _laid_out(centers, _by_column, np.float32)
         dots = aligned_zeros(by_column.table.shape[1:], np.float32)
-        labels, scratch = np.empty(len(rows), np.int32), np.empty((4, len(centers)))
+        labels, scratch = np.empty(len(rows), np.int32), np.empty((3, len(centers)))
         sparse_search.nearest(arrays_of(rows), points, by_column, dots, scratch, labels)
         return labels
 

@@ -133,7 +133,8 @@ def test_the_default_search_finds_the_topics_and_names_their_columns(fitted):
 
 
 @pytest.mark.parametrize("width", [2**24, 2**33])
-def test_memory_follows_the_used_columns_in_every_job(width, tmp_path):
+def test_memory_follows_the_used_columns_in_every_job(width, tmp_path, monkeypatch):
+    monkeypatch.setattr("dkmeans.rows.csr.MOST_EXPANDED", 20 * 700)  # Of 120 rows in 600 columns.
     rows, topics = documents(width=width, topics=5)
     tracemalloc.start()
     km = KMeans(5).fit(rows)

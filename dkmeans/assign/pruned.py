@@ -13,10 +13,14 @@ from dkmeans.assign.nearest import Nearest
 from dkmeans.kernels.centers import Centers, Frame
 from dkmeans.kernels.pruning import Bounds
 
+_GAPS_AT_ONCE = 2**16
+"""Half a megabyte, which stays in the cache."""
+
 
 def squared_gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    gaps = first - second
-    return np.square(gaps, out=gaps).sum(axis=1)
+    step = 1 + _GAPS_AT_ONCE // first.shape[1]
+    parts = (first[i : i + step] - second[i : i + step] for i in range(0, len(first) or 1, step))
+    return np.concatenate([np.square(gaps, out=gaps).sum(axis=1) for gaps in parts])
 
 
 @dataclass(frozen=True)

@@ -3,36 +3,55 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from dkmeans.assign.assignment import Assignment, CachingBlock
+from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock
 from dkmeans.assign.nearest import Nearest
+from dkmeans.kernels.sparse_search import Margins, measure_drift, spend_margins
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.sparse import SPARSE
 
 
 @dataclass(frozen=True)
 class Screened(Nearest):
-    """It keeps no bounds: in many columns all distances are alike, and bounds skip few rows."""
+    """Skips a row while the centers have moved too little to use up its margin (Hamerly, 2010)."""
 
     measures_every_row = False
+
+    @cached_property
+    def _drift(self) -> np.ndarray:
+        assert self.before
+        drift, k = np.empty((len(self.centers), 3)), len(self.centers)
+        order = np.arange(k) if self.order is None else self.order.astype(np.int64)
+        measure_drift(self.centers.points, self.before.centers.points, order, drift)
+        return drift
 
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
         assert self.state
-        cached: Any = block.take(self.state.name) or (None, None, [])
-        version, labels, known = cached
-        old = labels if self.before and version == self.before.version else None
+        version, found, known = block.take(self.state.name) or NOTHING_KEPT
+        old = None
+        if self.before and version == self.before.version:
+            old = found.labels.copy()
+            if self.order is not None:
+                found.labels[:] = np.argsort(self.order)[old]
+            spend_margins(found, self._drift, self.centers.held.shape[1])
+        elif version != self.version:
+            found = Margins.unknown(len(block.values))
         if version != self.version:
-            labels, known = SPARSE.nearest(SparseRows.of(block.values), self.centers), []
+            known = []
+            if not (found.margins > 0).all():
+                SPARSE.relabel(SparseRows.of(block.values), self.centers, found)
             if (placeless := self.metric.placeless(block.values)) is not None:
-                labels[placeless] = 0
+                found.labels[placeless] = 0
+        labels = found.labels
 
         def costs() -> np.ndarray:
-            known[:] = known or [self.metric.costs_to(block.values, self.centers, labels)]
+            if not known:
+                known.append(self.metric.costs_to(block.values, self.centers, labels))
             return known[0]
 
         yield Assignment(labels, costs, lambda: self._moves(block, labels, old), self.centers)
-        block.keep(self.state.name, (self.version, labels, known))
+        block.keep(self.state.name, (self.version, found, known))

@@ -1,6 +1,7 @@
 """What a summary says of sparse rows and categories, and how it stays small with many columns."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,11 +40,9 @@ def telling_columns(encoding: Encoding, tops: list[np.ndarray]) -> np.ndarray:
     return np.sort(list(dict.fromkeys([*numbers, *by_rank]))[:MOST_SHOWN] or [0])
 
 
-def in_full(rows: Any, columns: np.ndarray) -> np.ndarray:
+def in_full(chosen: Encoding, rows: Any) -> np.ndarray:
     """Some columns of sparse rows."""
-    if len(columns) == rows.width:
-        return np.asarray(rows)
-    return np.asarray(Encoding(range(rows.width), columns).encode(rows)[0])  # type: ignore[arg-type]
+    return np.asarray(rows if chosen.width == rows.width else chosen.encode(rows)[0])
 
 
 def completed(
@@ -54,14 +53,18 @@ def completed(
     tops = top_columns(stats)
     telling = telling_columns(encoding, tops)
     sample = replace(
-        sample, points=in_full(sample.points, telling), centers=sample.centers[:, telling]
+        sample,
+        points=in_full(Encoding(names, telling), sample.points),
+        centers=sample.centers[:, telling],
     )
     few = summary.n_clusters * encoding.width <= _WHOLE or clusters.covariance
     shown = np.arange(encoding.width) if few else telling
 
+    narrowed = partial(in_full, Encoding(names, shown))
+
     def listed(row: Any) -> ListedRow:
         return row and replace(
-            row, values=in_full(row.values, shown)[0] if len(row.values) else row.values
+            row, values=narrowed(row.values)[0] if len(row.values) else row.values
         )
 
     added: dict[str, Any]

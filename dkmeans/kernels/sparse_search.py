@@ -43,6 +43,51 @@ class Columns(NamedTuple):
     rare: Csr
 
 
+class Margins(NamedTuple):
+    """Invariant: no other center is within `margins` of a row's own, in squared distance."""
+
+    labels: np.ndarray
+    margins: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def unknown(cls, count: int) -> "Margins":
+        return cls(np.zeros(count, np.int32), np.zeros(count), np.zeros(count))
+
+
+@bare_helper
+def _rounding(width: int) -> float:
+    """Of any float64 sum over the columns, with a factor of four to spare."""
+    return (width + 9) * 2.0**-51
+
+
+@kernel
+def measure_drift(new: np.ndarray, old: np.ndarray, order: np.ndarray, drift: np.ndarray) -> None:
+    """For each center: how far it moved, how its square grew, and its larger square."""
+    for center in range(len(new)):
+        after, before, moved, now, then = new[center], old[order[center]], 0.0, 0.0, 0.0
+        for j in range(len(after)):
+            moved += (after[j] - before[j]) ** 2
+            now += after[j] ** 2
+            then += before[j] ** 2
+        drift[center, 0], drift[center, 1] = np.sqrt(moved) + 1e-150, now - then
+        drift[center, 2] = max(now, then)
+
+
+@kernel
+def spend_margins(found: Margins, drift: np.ndarray, width: int) -> None:
+    """A cost changes by the growth of the center's square, less twice row times shift."""
+    farthest = shrinking = largest = 0.0
+    for center in range(len(drift)):
+        farthest, shrinking = max(farthest, drift[center, 0]), max(shrinking, -drift[center, 1])
+        largest = max(largest, drift[center, 2])
+    for row in range(len(found.labels)):
+        label, length = found.labels[row], found.lengths[row]
+        slack = 4 * _rounding(width) * (length**2 + largest) + 1e-300
+        shifts = 2 * (length + 1e-150) * (drift[label, 0] + farthest)
+        found.margins[row] -= drift[label, 1] + shrinking + shifts + slack
+
+
 @bare_helper
 def _two_sum(total: float, lost: float, term: float) -> tuple[float, float]:
     after = total + term
@@ -199,16 +244,18 @@ def nearest(
     by_column: Columns,
     dots: np.ndarray,
     scratch: np.ndarray,
-    labels: np.ndarray,
+    found: Margins,
 ) -> None:
-    """Ties go to the lowest id. `by_column` and `dots` are in float32."""
+    """For the rows that have no margin left. `by_column` and `dots` are in float32."""
     squares, lengths, lows, highs = points.squares[0], scratch[0], scratch[1], scratch[2]
     k, longest = len(squares), 0.0
     for center in range(k):
         lengths[center] = np.sqrt(squares[center])
         longest = max(longest, lengths[center])
-    rounding = (len(by_column.lines) + 8) * 2.0**-51  # Of any float64 sum over the columns.
-    for row in range(len(labels)):
+    rounding = _rounding(len(by_column.lines))
+    for row in range(len(found.labels)):
+        if found.margins[row] > 0:
+            continue
         start, stop = rows.starts[row], rows.starts[row + 1]
         square = row_dots(
             rows.columns, rows.data, start, stop, by_column.lines, by_column.table, dots
@@ -225,14 +272,17 @@ def nearest(
             for center in range(k):
                 lows[center], highs[center] = -np.inf, np.inf
         for stage in range(3):
-            best, label, rivals = np.inf, 0, 0
+            best, label, rival = np.inf, 0, np.inf
             for center in range(k):
                 if highs[center] < best:
                     best, label = highs[center], center
+            own, lows[label] = lows[label], np.inf
             for center in range(k):
-                rivals += lows[center] <= best
-            if rivals == 1 or stage == 2:
-                labels[row] = label
+                rival = min(rival, lows[center])
+            lows[label] = own
+            if rival > best or stage == 2:
+                found.labels[row], found.lengths[row] = label, length
+                found.margins[row] = 0.0 if stage else rival - best
                 break
             for center in range(k):
                 if lows[center] > best:

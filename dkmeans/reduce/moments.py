@@ -1,6 +1,7 @@
 """Exact weighted means, variances and covariances of the columns, for each cluster."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class Spread:
 
     def pooled(self) -> "Spread":
         """All the clusters as one."""
+        return self._pooled
+
+    @cached_property
+    def _pooled(self) -> "Spread":
         shares = (self.masses / self.masses.sum())[:, None]
         anchor = self.means[self.masses.argmax()]  # Keeps a constant column's mean exact.
         mean = anchor + (shares * (self.means - anchor)).sum(axis=0)

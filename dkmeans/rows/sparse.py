@@ -1,6 +1,7 @@
 """The operations on sparse rows. None takes time or memory of rows times columns."""
 
 from collections.abc import Callable, Iterator
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dkmeans.kernels import sparse_search, sparse_sums
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.jit import aligned_zeros, frozen, weights_or_none
-from dkmeans.kernels.sparse_search import VECTOR, Columns, Csr, Points
+from dkmeans.kernels.sparse_search import VECTOR, Columns, Csr, Margins, Points
 from dkmeans.kernels.sums import FixedPoint
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.dense import Dense
@@ -27,7 +28,9 @@ _NO_ENTRIES = arrays_of(SparseRows.of(_NO_ROWS))
 
 def _laid_out(centers: Centers, build: Callable[..., Any], *how: Any) -> Any:
     if (build, how) not in centers.layouts:
-        centers.layouts[build, how] = build(centers, *how)
+        with centers.layouts.setdefault("lock", RLock()):  # A second copy would be large.
+            if (build, how) not in centers.layouts:
+                centers.layouts[build, how] = build(centers, *how)
     return centers.layouts[build, how]
 
 
@@ -123,18 +126,18 @@ class Sparse(Dense):
         cuts = map(slice, rows.starts[:-1].tolist(), rows.starts[1:].tolist())
         return (rows.columns[cut].tobytes() + rows.data[cut].tobytes() for cut in cuts)
 
-    def nearest(self, rows: Any, centers: Centers) -> np.ndarray:
-        """Each row's label, without its cost."""
+    def relabel(self, rows: Any, centers: Centers, found: Margins) -> np.ndarray:
+        """Search for the rows that have no margin, in place. Gives the labels."""
         points, by_column = _laid_out(centers, _points), _laid_out(centers, _by_column, np.float32)
         dots = aligned_zeros(by_column.table.shape[1:], np.float32)
-        labels, scratch = np.empty(len(rows), np.int32), np.empty((3, len(centers)))
-        sparse_search.nearest(arrays_of(rows), points, by_column, dots, scratch, labels)
-        return labels
+        scratch = np.empty((3, len(centers)))
+        sparse_search.nearest(arrays_of(rows), points, by_column, dots, scratch, found)
+        return found.labels
 
     def improve(
         self, rows: Any, centers: Centers, first_id: int, labels: np.ndarray, costs: np.ndarray
     ) -> None:
-        nearest = self.nearest(rows, centers)
+        nearest = self.relabel(rows, centers, Margins.unknown(len(rows)))
         lowest = self.squared_distances(rows, centers, nearest)
         np.copyto(labels, first_id + nearest, where=lowest < costs)
         np.minimum(costs, lowest, out=costs)
@@ -167,8 +170,10 @@ class Sparse(Dense):
         sparse_sums.add_deviations(firsts, seconds, arrays_of(rows), *how)
 
     def move_rows(self, totals: np.ndarray, masses: np.ndarray, rows: Any, *how: Any) -> int:
-        points = _laid_out(how[-2], _points)
-        return sparse_sums.move_rows(totals, masses, arrays_of(rows), *how[:-2], points, how[-1])
+        weights, labels, moved, sources, *formats, centers, gains = how
+        order = np.argsort(labels[moved], kind="stable")  # A cluster's sums then stay in the cache.
+        by = weights, labels, moved[order], sources[order], *formats, _laid_out(centers, _points)
+        return sparse_sums.move_rows(totals, masses, arrays_of(rows), *by, gains)
 
 
 SPARSE = Sparse()

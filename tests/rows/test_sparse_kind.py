@@ -6,12 +6,16 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.assign.screened import Screened
+from dkmeans.engine.dataset import small_dataset
 from dkmeans.engine.survey import Inspection
 from dkmeans.kernels.centers import Centers
 from dkmeans.metrics import Euclidean
+from dkmeans.reduce.labels import Labels
 from dkmeans.rows import kind_of
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.names import Numbered
+from dkmeans.scan import scan
 from dkmeans.source import Batch
 
 
@@ -45,6 +49,22 @@ def test_labels_are_the_dense_ones_and_costs_agree(table, held_sparse):
     direct = ((rows[:, None] - points) ** 2).sum(axis=2)
     np.testing.assert_allclose(costs, direct[np.arange(len(rows)), labels], rtol=1e-12)
     np.testing.assert_allclose(Euclidean().table(held, centers), direct, rtol=1e-9)
+
+
+@settings(max_examples=60)
+@given(tables())
+def test_rows_that_are_skipped_as_centers_drift_keep_the_dense_label(table):
+    (rows, points), rng = table, np.random.default_rng(0)
+    data = small_dataset(SparseRows.of(rows), None)
+    assigner = Screened.for_iterating(Euclidean(), points, data.new_state())
+    for size in 0, 1e-15, 1e-3, 0.03, 0.03, 0.3, 0.3, 1:
+        expected, _ = Nearest(Euclidean(), Centers(points)).label(rows)
+        assert scan(data, assigner, [Labels()])[0].tolist() == expected.tolist()
+        order = rng.permutation(len(points)) if size in (0, 0.03) else None
+        points = points if order is None else points[order]
+        pulls = size * (rng.random((len(points), 1)) < 0.3)
+        points = points + pulls * (rows[rng.integers(len(rows), size=len(points))] - points)
+        assigner = assigner.moved_to(points, order)
 
 
 @settings(max_examples=60)

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from dkmeans.column_names import Names
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError, suggestion
-from dkmeans.estimator.centers import public_centers
-from dkmeans.io.frame_table import FrameTable
+from dkmeans.estimator.centers import checked_centers, in_order_of, public_centers
 from dkmeans.io.frames import is_frame, names_of
-from dkmeans.io.memory import dense, is_sparse
+from dkmeans.io.memory import dense, is_sparse, positions
 from dkmeans.jobs.loading import load_function, load_start
 from dkmeans.messages import SPELLED
 from dkmeans.metrics import DistanceFunction
 from dkmeans.model import Model
 from dkmeans.rows.names import category_places
-from dkmeans.settings import SEEDING_METHODS, AutoK, DetailSettings, FitSettings, ReadSettings
+from dkmeans.settings import SEEDING_METHODS, AutoK, DetailSettings, FitSettings
 from dkmeans.source import Source
+from dkmeans.space import Space, column_weights
 
 GIVEN = "given"
 """What the settings say for `init` when the centers came as an array."""
@@ -87,6 +86,38 @@ def estimator_arguments(model: Model) -> dict[str, Any]:
     }
 
 
+def bare_model(parameters: Mapping[str, Any], centers: Any, names: Any) -> Model:
+    """For centers that were assigned to an estimator that has seen no rows."""
+    usual = {"scale": (None, "none"), "categorical": (None,), "missing": ("error", "skip")}
+    for name, values in usual.items():
+        if not any(parameters[name] is v or str(parameters[name]) == v for v in values):
+            raise InputError(
+                f"{name} needs rows, so assigning cluster_centers_ is not enough. "
+                "Fit with init=centers."
+            )
+    if is_frame(centers) and names_of(centers)[1]:
+        names = names_of(centers)[0]
+    centers = checked_centers(centers, None if names is None else len(names))
+    centers = dense(centers).astype(np.float64)
+    k, width = centers.shape
+    columns = positions(width) if names is None else tuple(map(str, names))
+    source = Source(columns, names is not None, centers.dtype, ())
+    arguments = Arguments.of({**parameters, "n_clusters": k, "init": centers}, source)
+    weights = column_weights(columns, arguments.settings.column_weights)
+    return Model(
+        centers=centers,
+        columns=columns,
+        named=source.named,
+        space=Space.fitted("none", None, weights, None),
+        settings=arguments.settings,
+        column_means=centers.mean(axis=0),
+        sizes=np.zeros(k, np.int64),
+        counts=np.ones(k),
+        inertia=0.0,
+        function=arguments.function,
+    )
+
+
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
@@ -133,9 +164,7 @@ def _start(
         return init if source.nonzeros else dense(init)
     if callable(init):
         raise InputError("init cannot be a function, as the rows are spread out. Pass its centers.")
-    own = Names(names_of(init)[0] if is_frame(init) else (), "init")
-    if source.named and any(name in own for name in source.columns[: len(own.names)]):
-        init = FrameTable(init, ReadSettings(), source.columns).batch().values
+    init = in_order_of(init, source.columns) if source.named else init
     try:
         return np.asarray(init, np.float64)
     except (TypeError, ValueError):

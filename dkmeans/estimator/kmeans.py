@@ -2,45 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import (
-    BaseEstimator,
     ClassNamePrefixFeaturesOutMixin,
     ClusterMixin,
     TransformerMixin,
 )
-from sklearn.utils.validation import check_is_fitted
 
-from dkmeans.credentials import discreet
-from dkmeans.describe.sample import Sample
 from dkmeans.engine.runtime import Runtime
-from dkmeans.errors import InputError
 from dkmeans.estimator import pickles
-from dkmeans.estimator.arguments import Arguments, estimator_arguments
-from dkmeans.estimator.centers import public_centers, with_centers
+from dkmeans.estimator.arguments import Arguments
+from dkmeans.estimator.centers import public_centers
+from dkmeans.estimator.few_rows import few_rows
+from dkmeans.estimator.fitted import FittedState
 from dkmeans.estimator.inputs import Input, as_input
 from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
-from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.fit import fit
-from dkmeans.jobs.loading import save_model
 from dkmeans.jobs.predict import Labeler, check_nearest, predict
 from dkmeans.jobs.save_labels import save_labels
 from dkmeans.jobs.update import update
 from dkmeans.messages import in_python
-from dkmeans.model import Model
-from dkmeans.report import notebook
-from dkmeans.settings import FitSettings
-from dkmeans.summary import FitSummary
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -53,12 +40,12 @@ class _Collector:
         self.labels[first_row : first_row + len(clusters)] = clusters
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, FittedState):
     """k-means on Dask.
 
     X is a Dask array or DataFrame, a NumPy or sparse array, a pandas or Polars frame, an Arrow
-    table, a path, or what `read` returns. Rows in memory give NumPy answers; all others give lazy
-    Dask ones. The current `distributed.Client` does the work if there is one, otherwise threads.
+    table, an xarray DataArray, a path, or what `read` returns. Rows in memory give NumPy answers;
+    all others give lazy ones. The current `distributed.Client` does the work, or else threads.
 
     Parameters
     ----------
@@ -73,22 +60,27 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     n_init, patience : int
         Keep the best of `n_init` tries; stop after `patience` tries with no gain.
     max_iter : int
+        Most iterations in one try.
     tol : float
         As in scikit-learn; a run also stops when it gains less than tol / 10 of its cost.
     random_state : int, generator or None
+        The same number gives the same result, on any cluster.
     metric : "euclidean", "cosine", "manhattan", "minkowski" or f(rows, centers) -> distances
+        The distance between a row and a center.
     p : float
         The power of the Minkowski distance.
     center : "auto", "mean", "median", "medoid" or "mode"
+        How a center is formed from its rows. "auto" follows the metric.
     categorical : "auto", or names or positions of columns
         Cluster these as categories: two different values are at distance 1.
     column_weights : dict or sequence
         Multiplies columns after scaling.
     scale : None, "zscore", "minmax" or "divide"
+        Put the columns on a common scale first. The model keeps it for new rows.
     keep_scaling : bool
         With a model as `init`, use its scaling instead of working one out from X.
     missing : "error", "skip" or "mean"
-        A skipped row has the label -1.
+        What to do about a missing value. A skipped row has the label -1.
     sample : int
         Fit on about this many rows, then label and measure all of them.
     time_limit : float
@@ -106,19 +98,24 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     Attributes
     ----------
-    cluster_centers_ : array of clusters by columns, in the input's units
-    labels_, inertia_, n_iter_, n_features_in_, feature_names_in_ : as in scikit-learn
-    n_clusters_ : int
-    summary_ : dict with the contents of summary.json
+    cluster_centers_ : array of clusters by columns
+        In the input's units. It may be assigned to.
+    labels_ : array or lazy collection
+        Each row's cluster.
+    inertia_ : float
+        The weighted sum of the rows' costs: squared distances, for the Euclidean metric.
+    n_clusters_, n_iter_, n_features_in_ : int
+        How many clusters, iterations and columns there were.
+    feature_names_in_ : array of str
+        Only if the columns have names.
+    summary_ : dict
+        The contents of summary.json.
 
     Examples
     --------
     >>> KMeans(2).fit([[0, 0], [0, 2], [0, 4], [9, 1], [9, 3]]).cluster_centers_.tolist()
     [[0.0, 2.0], [9.0, 2.0]]
     """
-
-    _model: Model
-    _sample: Sample
 
     def __init__(
         self,
@@ -183,32 +180,29 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     @in_python()
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the clusters. A weight of 3 counts as the row three times."""
-        rows = as_input(X, sample_weight, None, self.categorical)
-        with forward_notices():
-            runtime = current_runtime(rows.source)
-        parameters = self.get_params(deep=False)
-        if isinstance(self.init, KMeans):
-            parameters["init"] = self.init._fitted()
+        """Find the clusters. A weight of 3 counts as the row three times. `y` is ignored."""
+        return self._fit(as_input(X, sample_weight, None, self.categorical), {})
+
+    def _fit(self, rows: Input, instead: dict[str, Any]) -> Self:
+        parameters = self.get_params(deep=False) | instead
+        if isinstance(parameters["init"], KMeans):
+            parameters["init"] = parameters["init"]._fitted()
         arguments = Arguments.of(parameters, rows.source)
-        collector = None if rows.lazily or runtime.client else _Collector(_blank_labels(rows))
         with forward_notices(self.verbose):
             result = fit(
                 rows.source,
                 arguments.settings,
-                runtime,
+                current_runtime(rows.source),
                 details=arguments.details,
                 start=arguments.start,
                 function=arguments.function,
-                write_labels=collector,
+                gather_labels=not rows.lazily,
                 allow_empty=True,
             )
         if rows.table:
             rows.table.check_unchanged()
-        self._adopt(result.model)
-        self.summary_, self._sample = result.summary.plain(), result.sample
-        self.n_iter_ = result.summary.n_iter
-        self.labels_ = collector.labels if collector else self._label(rows)
+        self._adopt(result.model, result)
+        self.labels_ = self._label(rows) if rows.lazily else result.labels
         return self
 
     @in_python()
@@ -218,22 +212,28 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         `labels_` is then for these rows, and `inertia_` for all rows so far, each in the cluster
         that it joined. A batch unlike those before may regroup the clusters, with a warning.
         """
-        if not hasattr(self, "_model"):
+        if not hasattr(self, "cluster_centers_"):
             return self.fit(X, y, sample_weight)
-        rows = as_input(X, sample_weight, self._model)
+        model = self._fitted()
+        rows = as_input(X, sample_weight, model)
+        if not model.sizes.any():  # The centers were assigned, and have no rows to average with.
+            start = {"n_clusters": len(model.centers), "init": public_centers(model)}
+            return self._fit(rows, start | {"refine": False, "n_init": 1})
         with forward_notices():
-            self._adopt(update(self._model, rows.source, current_runtime(rows.source)))
-        self.__dict__.pop("summary_", None)
+            self._adopt(update(model, rows.source, current_runtime(rows.source)))
         self.labels_ = self._label(rows)
         return self
 
-    @in_python()
     def predict(self, X: Any) -> Any:
-        """Each row's nearest center. A Dask DataFrame gives a Series with its index."""
+        """Each row's cluster. X may also be one record, as a dict or a pandas Series."""
         model = self._fitted()
-        return self._label(as_input(X, model=model))
+        if (values := few_rows(X, model)) is not None:
+            return model.assigner.label(model.embed(values))[0]
+        with in_python():
+            return self._label(as_input(X, model=model))
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """`fit`, and return `labels_`."""
         return self.fit(X, y, sample_weight).labels_
 
     @in_python()
@@ -253,6 +253,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return both[:, :n], both[:, n:].astype(np.int32)
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """`fit`, then `transform`."""
         return self.fit(X, y, sample_weight).transform(X)
 
     @in_python()
@@ -262,11 +263,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         rows = as_input(X, sample_weight, model)
         runtime = current_runtime(rows.source) if rows.lazily else Runtime()
         return -predict(model, rows.source, runtime).inertia
-
-    @in_python()
-    def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
-        """Write the model as JSON, to a path or URL. A huge one gets .npy files beside it."""
-        save_model(self._fitted(), Location.of(path, storage_options))
 
     @in_python()
     def save_labels(
@@ -287,75 +283,13 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
                 model, rows.source, current_runtime(rows.source), place, format, overwrite, inputs
             )
 
-    def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
-        """Write the fit's report, one HTML file."""
-        from dkmeans.report.page import fit_report
-
-        page = fit_report(self._summary(), self._sample)
-        Location.of(path, storage_options).write(page)
-
-    def figures(self) -> dict[str, Figure]:
-        """The report's plots as Matplotlib figures, by name."""
-        from dkmeans.report.figures import fit_figures
-
-        return fit_figures(self._summary(), self._sample)
-
-    def clusters_frame(self) -> pd.DataFrame:
-        """One row for each cluster: its size, its distances, its description and its center.
-
-        A loaded or updated model has no summary, and leaves out the columns that need one.
-        """
-        from dkmeans.report.frames import clusters_frame, model_frame
-
-        if not hasattr(self, "summary_"):
-            return model_frame(self._fitted())
-        return clusters_frame(self._summary())
-
-    @property
-    def n_clusters_(self) -> int:
-        check_is_fitted(self)
-        return len(self._model.centers)
-
-    @classmethod
-    def _of(cls, model: Model) -> Self:
-        estimator = cls(**estimator_arguments(model))
-        estimator._adopt(model)
-        return estimator
-
-    def _adopt(self, model: Model) -> None:
-        self._model = model
-        self.cluster_centers_, self.inertia_ = public_centers(model), model.inertia
-        self.n_features_in_, self._n_features_out = len(model.inputs), len(model.centers)
-        self.__dict__.pop("feature_names_in_", None)
-        if model.named and (isinstance(model.inputs, tuple) or len(model.inputs) <= MAX_COLUMNS):
-            self.feature_names_in_ = np.array(list(map(str, model.inputs)), object)
-
-    def _fitted(self) -> Model:
-        check_is_fitted(self)
-        self._model = with_centers(self._model, self.cluster_centers_)
-        if self.missing != self._model.settings.missing:  # It governs new rows too.
-            settings = FitSettings.checked(dict(self._model.settings) | {"missing": self.missing})
-            self._model = replace(self._model, settings=settings)
-        return self._model
-
-    def _summary(self) -> FitSummary:
-        check_is_fitted(self)
-        if not hasattr(self, "summary_"):
-            raise InputError(
-                "A loaded or updated model has no summary of its rows. Call fit first."
-            )
-        return FitSummary.from_plain(self.summary_)
-
     def _label(self, rows: Input) -> Any:
         if rows.lazily:
             return rows.lazily(Labeler.of(self._model, None).labels, None)
-        collector = _Collector(_blank_labels(rows))
+        collector = _Collector(np.empty(rows.n_rows, np.int32))
         if rows.n_rows:
             predict(self._model, rows.source, Runtime(), write_labels=collector)
         return collector.labels
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, discreet(value) if name == "init" else value)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -364,24 +298,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        return pickles.stored(self.__dict__)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         KMeans.__init__(self)  # An argument that is newer than the pickle gets its default.
         self.__dict__.update(pickles.restored(state))
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        if not hasattr(self, "summary_"):
-            return super()._repr_mimebundle_(**options)
-        return {"text/plain": repr(self), "text/html": notebook.fit_html(self._summary())}
-
-    @property
-    def _repr_html_(self) -> Any:
-        if not hasattr(self, "summary_"):
-            return super()._repr_html_
-        return lambda: notebook.fit_html(self._summary())
-
-
-def _blank_labels(rows: Input) -> np.ndarray:
-    return np.empty(rows.n_rows, np.int32)

@@ -30,7 +30,9 @@ def clusters_frame(summary: FitSummary) -> pd.DataFrame:
 
 def model_frame(model: Model) -> pd.DataFrame:
     """Return those columns of `clusters_frame` that a model knows without its summary."""
-    frame = pd.DataFrame({"size": model.sizes, "proportion": model.sizes / model.sizes.sum()})
+    frame = pd.DataFrame(
+        {"size": model.sizes, "proportion": model.sizes / max(1, model.sizes.sum())}
+    )
     if model.notes:
         frame["inertia"] = model.notes.inertias
     frame["description"] = (model.notes and model.notes.descriptions) or _descriptions(model)

@@ -1,0 +1,172 @@
+"""What the estimator holds once it has centers: how that is shown, stored and kept in step."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from dkmeans.credentials import discreet
+from dkmeans.describe.sample import Sample
+from dkmeans.errors import InputError
+from dkmeans.estimator import pickles
+from dkmeans.estimator.arguments import bare_model, estimator_arguments
+from dkmeans.estimator.centers import public_centers, with_centers
+from dkmeans.estimator.renumbering import is_order, renumbered, same_centers
+from dkmeans.io.columns import MAX_COLUMNS
+from dkmeans.io.location import Location, Path
+from dkmeans.jobs.fit import FitResult
+from dkmeans.jobs.loading import save_model
+from dkmeans.messages import in_python
+from dkmeans.model import Model
+from dkmeans.report import notebook
+from dkmeans.settings import FitSettings
+from dkmeans.summary import FitSummary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class FittedState(BaseEstimator):
+    cluster_centers_: Any
+    missing: str
+    _model: Model
+    _sample: Sample
+
+    @in_python()
+    def save(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
+        """Write the model as JSON, to a path or URL. A huge one gets .npy files beside it."""
+        save_model(self._fitted(), Location.of(path, storage_options))
+
+    @in_python()
+    def save_report(self, path: Path, storage_options: dict[str, Any] | None = None) -> None:
+        """Write the fit's report, one HTML file."""
+        from dkmeans.report.page import fit_report
+
+        page = fit_report(self._summary(), self._sample)
+        Location.of(path, storage_options).write(page)
+
+    def figures(self) -> dict[str, Figure]:
+        """The report's plots as Matplotlib figures, by name."""
+        from dkmeans.report.figures import fit_figures
+
+        return fit_figures(self._summary(), self._sample)
+
+    def clusters_frame(self) -> pd.DataFrame:
+        """One row for each cluster: its size, its distances, its description and its center.
+
+        A loaded or updated model has no summary, and leaves out the columns that need one.
+        """
+        from dkmeans.report.frames import clusters_frame, model_frame
+
+        model = self._fitted()
+        if not self._has_summary or self.__dict__.get("_moved"):
+            return model_frame(model)
+        return clusters_frame(self._summary())
+
+    @property
+    def n_clusters_(self) -> int:
+        return len(self._fitted().centers)
+
+    @property
+    def summary_(self) -> dict[str, Any]:
+        if not self._has_summary:
+            raise AttributeError("Only a fit makes summary_. This model has none.")
+        self._fitted()
+        return self._plain_summary()
+
+    @summary_.setter
+    def summary_(self, summary: dict[str, Any]) -> None:
+        self.__dict__.pop("_result", None)
+        self.__dict__["summary_"] = summary
+
+    @summary_.deleter
+    def summary_(self) -> None:
+        for name in "summary_", "_result":
+            self.__dict__.pop(name, None)
+
+    @property
+    def _has_summary(self) -> bool:
+        return "summary_" in self.__dict__ or "_result" in self.__dict__
+
+    def _plain_summary(self) -> dict[str, Any]:
+        if result := self.__dict__.get("_result"):
+            self.__dict__["summary_"] = result.summary.plain()
+            self.__dict__.pop("_result", None)
+        return self.__dict__["summary_"]
+
+    def _summary(self) -> FitSummary:
+        check_is_fitted(self)
+        if not self._has_summary:
+            raise InputError(
+                "A loaded or updated model has no summary of its rows. Call fit first."
+            )
+        return FitSummary.from_plain(self.summary_)
+
+    @classmethod
+    def _of(cls, model: Model) -> Self:
+        estimator = cls(**estimator_arguments(model))
+        estimator._adopt(model)
+        return estimator
+
+    def _adopt(self, model: Model, result: FitResult | None = None) -> None:
+        for name in "feature_names_in_", "summary_", "_result", "_sample", "_moved":
+            self.__dict__.pop(name, None)
+        self._model = model
+        self.cluster_centers_, self.inertia_ = public_centers(model), model.inertia
+        self.n_features_in_ = len(model.inputs)
+        if model.named and (isinstance(model.inputs, tuple) or len(model.inputs) <= MAX_COLUMNS):
+            self.feature_names_in_ = np.array(list(map(str, model.inputs)), object)
+        if result:
+            self._result, self._sample = replace(result, labels=None), result.sample
+            self.n_iter_ = result.unscored.n_iter
+
+    @property
+    def _n_features_out(self) -> int:
+        return np.shape(self.cluster_centers_)[0]
+
+    def _fitted(self) -> Model:
+        """The model, with whatever the caller has since done to `cluster_centers_`."""
+        if "cluster_centers_" not in self.__dict__:
+            check_is_fitted(self, "cluster_centers_")
+        if "_model" not in self.__dict__:
+            names = getattr(self, "feature_names_in_", None)
+            self._model = bare_model(self.get_params(deep=False), self.cluster_centers_, names)
+            self.n_features_in_ = len(self._model.columns)
+        if (model := with_centers(self._model, self.cluster_centers_)) is not self._model:
+            self._follow(model)
+        if self.missing != self._model.settings.missing:  # It governs new rows too.
+            settings = FitSettings.checked(dict(self._model.settings) | {"missing": self.missing})
+            self._model = replace(self._model, settings=settings)
+        return self._model
+
+    def _follow(self, model: Model) -> None:
+        order = same_centers(self._model.centers, model.centers)
+        if not is_order(order, len(self._model.centers)):
+            self._moved = True
+        elif self._has_summary and not self.__dict__.get("_moved"):
+            self.summary_, self._sample = renumbered(self._plain_summary(), self._sample, order)
+        self._model = model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, discreet(value) if name == "init" else value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._has_summary:
+            self._plain_summary()
+        return pickles.stored(self.__dict__)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self._has_summary:
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": notebook.fit_html(self._summary())}
+
+    @property
+    def _repr_html_(self) -> Any:
+        if not self._has_summary:
+            return super()._repr_html_
+        return lambda: notebook.fit_html(self._summary())

@@ -1,0 +1,76 @@
+"""What is known of each cluster follows its center when a caller sorts or replaces the centers."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.describe.sample import Sample
+from dkmeans.fit.matching import matching
+from dkmeans.model import Model
+
+NEW = -1
+"""In place of the earlier id, for a center that continues no cluster."""
+
+
+def moved_to(model: Model, centers: np.ndarray) -> Model:
+    """The model with other centers, perhaps more or fewer."""
+    ids, notes = same_centers(model.centers, centers), None
+    if is_order(ids, len(model.centers)) and (notes := model.notes):
+        own = {
+            name: [getattr(notes, name)[i] for i in ids] for name in ("inertias", "descriptions")
+        }
+        homes = {
+            new: notes.homes[old] for new, old in enumerate(ids.tolist()) if old in notes.homes
+        }
+        notes = notes.model_copy(update=own | {"homes": homes})
+    if len(centers) == len(model.centers):  # Each that was moved or rounded continues the nearest.
+        free = np.setdiff1d(np.arange(len(centers)), ids)
+        pairs = matching(model.embed(centers[ids == NEW]), model.embed(model.centers[free]))
+        ids[ids == NEW] = free[pairs]
+
+    def follow(values: Any, default: float = 0) -> Any:
+        return None if values is None else np.where(ids == NEW, default, values[ids])
+
+    counts = follow(model.counts)
+    return replace(
+        model,
+        centers=centers,
+        settings=model.settings.model_copy(update={"k": len(centers)}),
+        sizes=follow(model.sizes),
+        counts=counts if counts.any() else np.ones(len(centers)),
+        resultants=follow(model.resultants, 1),
+        notes=notes,
+    )
+
+
+def same_centers(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """For each new center, the id of an old one that is exactly the same."""
+    ids = defaultdict(list)
+    for i, center in reversed(list(enumerate(old))):
+        ids[center.tobytes()].append(i)
+    return np.array([(ids[center.tobytes()] or [NEW]).pop() for center in new])
+
+
+def is_order(ids: np.ndarray, k: int) -> bool:
+    return len(ids) == k and NEW not in ids
+
+
+def renumbered(
+    summary: dict[str, Any], sample: Sample, order: np.ndarray
+) -> tuple[dict[str, Any], Sample]:
+    """`order` has the earlier id of each cluster."""
+    new_ids, clusters = np.argsort(order), []
+    for new, old in enumerate(order):
+        cluster = summary["clusters"][old] | {"id": new}
+        if near := cluster["nearest_cluster"]:
+            cluster["nearest_cluster"] = near | {"id": int(new_ids[near["id"]])}
+        clusters.append(cluster)
+    if apart := summary["center_distances"]:
+        apart = np.array(apart)[np.ix_(order, order)].tolist()
+    summary = summary | {"clusters": clusters, "center_distances": apart}
+    summary.pop("drift", None)  # It pairs ids with those of the starting model.
+    return summary, replace(
+        sample, clusters=new_ids[sample.clusters], centers=sample.centers[order]
+    )

@@ -28,10 +28,9 @@ def read(
     """Choose the columns of files or of a frame. No rows are read yet.
 
     `path` is a file, folder, glob or URL, a list of them, a pandas, Polars or Dask frame, or an
-    Arrow table. The options are those of the command line: `columns`, `exclude`, `weight`, `keep`,
-    `categorical` and `na_values`, and for text files `sep`, `decimal`, `encoding`, `header`,
-    `comment` and `skip_rows`. Pass the result to `KMeans` as X. It has the feature names in
-    `columns`, and a lazy Dask array in `array`.
+    Arrow table. The options are the command line's for reading, such as
+    `columns`, `exclude`, `weight`, `keep`, `categorical`, `na_values` and `sep`. Pass the result to
+    `KMeans` as X. It has the feature names in `columns`, and a lazy Dask array in `array`.
     """
     for name in _LISTS:
         if isinstance(value := options.get(name), str | int | float):

@@ -26,15 +26,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Sweep:
+    """What `sweep` returns.
+
+    Attributes
+    ----------
+    suggested_k : int or None
+        None when the data shows no clear clusters.
+    reason : str
+        Why, in a sentence.
+    results : list of dict
+        For each k: n_clusters, inertia, n_iter, stop_reason, sizes and scores.
+    models : dict
+        A fitted `KMeans` for each k.
+    summary : dict
+        What `dkmeans sweep --json` prints.
+    """
+
     suggested_k: int | None
-    """None when the data shows no clear clusters."""
     reason: str
     results: list[dict[str, Any]] = field(repr=False)
-    """For each k: n_clusters, inertia, n_iter, stop_reason, sizes and scores."""
     models: dict[int, KMeans] = field(repr=False)
-    """A fitted estimator for each k."""
     summary: dict[str, Any] = field(repr=False)
-    """What `dkmeans sweep --json` prints."""
 
     def frame(self) -> pd.DataFrame:
         """One row for each k."""

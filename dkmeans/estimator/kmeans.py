@@ -233,7 +233,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
             return self._label(as_input(X, model=model))
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """`fit`, and return `labels_`."""
+        """Fit, and return `labels_`."""
         return self.fit(X, y, sample_weight).labels_
 
     @in_python()

@@ -190,16 +190,20 @@ def as_pieces(
     """One piece a chunk, or one for a run of chunks that are known to be tiny."""
     task = dask.delayed(partial(_batch, convert), name="dkmeans_rows", pure=False)
     pieces, first, gathered = [], 0, 0.0
+    # As many for each core, since a pass lasts as long as its busiest thread.
+    each = sum(sizes) / CPU_COUNT / max(1, sum(sizes) // (CPU_COUNT * _SMALL_CHUNK_BYTES))
+    aim = each if each > _SMALL_CHUNK_BYTES / 4 else _SMALL_CHUNK_BYTES / 4
     for last, (_, _, size) in enumerate(zip(chunks, weights, sizes, strict=True), 1):
         gathered += size
-        if not gathered < _SMALL_CHUNK_BYTES or last == len(chunks):
-            pieces.append(task(list(chunks[first:last]), list(weights[first:last])))
+        if not gathered + size / 2 < aim or last == len(chunks):
+            pieces.append(task(*chunks[first:last], *weights[first:last]))
             first, gathered = last, 0
     return pieces
 
 
-def _batch(convert: Callable[[Any], Batch], chunks: list[Any], weights: list[Any]) -> Batch:
-    batches = []
+def _batch(convert: Callable[[Any], Batch], *parts: Any) -> Batch:
+    """Takes some chunks, then the weights of each. Dask is slow to look into lists."""
+    chunks, weights, batches = parts[: len(parts) // 2], parts[len(parts) // 2 :], []
     for batch, share in zip(map(convert, chunks), weights, strict=True):
         if np.ndim(share) and len(share) != len(batch.values):
             raise mismatch(len(share), len(batch.values))

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from dkmeans.engine.runtime import load_numba
 from dkmeans.source import Batch, Piece, Source
 
 MOST_BYTES, MEMORY_SHARE = 2**30, 0.2
@@ -47,12 +48,14 @@ class _EarlyPiece:
 
 
 def with_head_start(source: Source, memory_limit: int) -> Source:
+    """Load the first kernel, and return the source with what was decoded meanwhile."""
     wanted = threading.Event()
     pieces = [_EarlyPiece(piece, wanted) for piece in source.pieces]
     room = min(MOST_BYTES, MEMORY_SHARE * memory_limit)
     threading.Thread(target=_decode, args=(pieces, wanted, room), daemon=True).start()
     # Some decoders need Numba too. Two threads can import it at once only by the same door.
     importlib.import_module("dkmeans.kernels.jit")
+    load_numba()
     return replace(source, pieces=pieces)
 
 

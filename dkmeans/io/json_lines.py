@@ -55,7 +55,8 @@ class JsonLinesReader:
             size += sum(len(record) + 1 for record in records_in(block[1])[:_SAMPLED_ROWS])
         if not objects:
             raise InputError(f"There are no rows in {where}.")
-        if len(objects) == 1 and all(len(k) > 1 or type(v) is list for k, v in objects[0].items()):
+        by_column = [keys[-1].isdecimal() or type(v) is list for keys, v in objects[0].items()]
+        if len(objects) == 1 < len(by_column) and all(by_column):
             raise InputError(f"{where} is JSON without one object a line. Save it as JSON Lines.")
         self._row_bytes = size / len(objects)
         self.rows = sum(rows for f in self._files for _, rows in f.cut(self._row_bytes, 2**62))

@@ -1,5 +1,6 @@
 """Files in which every line end closes a record, so that they can be cut anywhere."""
 
+import codecs
 import math
 import re
 import zlib
@@ -40,8 +41,9 @@ class LineRange:
         packing, head = self._packing()
         start, stop = (self.file.size * n // self.shares for n in (self.number, self.number + 1))
         end = stop if packing.seekable else math.inf
-        offset = max(start - 1, 3 * head.startswith(b"\xef\xbb\xbf"))
-        rest, partial = b"", start > 0  # The line that reaches `start` belongs to an earlier share.
+        offset, rest = 3 * head.startswith(codecs.BOM_UTF8), b""
+        if partial := start > offset:  # The line that reaches `start` belongs to an earlier share.
+            offset = start - 1
         with open_text(self.file, packing, offset) as read, naming_the_line(self.file, packing):
             while offset < end:
                 fresh = read(max(BLOCK_BYTES, len(rest)))

@@ -76,6 +76,10 @@ def test_a_folder_that_spark_wrote_as_json_is_read(tmp_path):
     assert rows(opened(tmp_path)) == [[1], [1]]
 
 
+def test_a_single_json_record_is_a_row(tmp_path):
+    assert rows(opened(written(tmp_path, '\ufeff{"v": [1, 2]}'))) == [[1, 2]]
+
+
 def test_one_json_list_is_read_up_to_a_limit(tmp_path, monkeypatch):
     text = FRAME.to_json(orient="records", indent=2)
     assert rows(opened(written(tmp_path, text)))[299] == [299 / 8, 2, 4, 0.5]

@@ -20,7 +20,8 @@ NUMBER, MISSING, WORD = "n", "m", "w"
 PROSE = re.compile(
     rb"(?i)^\W*((export|generat|creat|sav|record)ed|written|made) "
     rb"| (from|by|of|the|on|at|with|for|in|and|is|are|was|per|using) (?!(to|out|off)\b)\S"
-    rb"|\w \w.* (data|file|version|readings|measurements)$| (version|readings|measurements) \w"
+    rb"|^\W*+\w++ \w.* (data|file|version|readings|measurements)$"
+    rb"| (version|readings|measurements) \w"
 )
 _PHRASE = re.compile(rb"[A-Z][a-z]+( [a-z0-9]+)+")
 _SETTING = re.compile(rb"[A-Za-z][\w ]*?( [:=]|:) ")

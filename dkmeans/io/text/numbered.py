@@ -16,11 +16,11 @@ _LABEL = re.compile(r"(?:[A-Z]{3} ?)?(-?[0-9]{1,9}([.,][0-9]+)?([eE][-+][0-9]{2}
 def evidence(line: Line, split: Split) -> float:
     """In bits, how unlikely it is that the rows below would start with this line."""
     rows = [row for row in split.rows if row.offset > line.offset]
-    labels, below = labels_of(line), [labels_of(row) for row in rows]
-    count, places = len(labels), [p for p, kind in enumerate(line.kinds) if kind == NUMBER]
+    labels, places = labels_of(line), [p for p, kind in enumerate(line.kinds) if kind == NUMBER]
     cells = [row.cells[p] for row in rows for p in places if row.kinds[p] == NUMBER]
-    if not cells or count != len(places) or not in_order(labels):
+    if not cells or len(labels) != len(places) or not in_order(labels):
         return 0
+    count, below = len(labels), [labels_of(row) for row in rows]
     looks = {_look(line.cells[place]) for place in places}
     spelled_apart = sum(_look(cell) not in looks for cell in cells) / len(cells)
     years = are_years(labels) and sum(are_years([x]) for r in below for x in r) < len(cells) / 2
@@ -45,7 +45,7 @@ def evidence(line: Line, split: Split) -> float:
         span = max(high - low, abs(high) / 2) or 1
         bits += min(math.log2(1 + max(low - label, label - high, 0) / span), 6) / count
     # A name above a column of text is not among its values, and seldom has their look.
-    if (place := next((p for p in range(split.width) if p not in places), None)) is None:
+    if (place := min(set(range(split.width)) - set(places), default=None)) is None:
         bits -= 2 * (count == 3)  # Tables made up by hand start with 1, 2, 3.
     elif line.cells[place] in (texts := {row.cells[place] for row in rows} - {""}):
         bits -= 4

@@ -60,7 +60,7 @@ def _number_pattern(decimal: str) -> str:
 
 _NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
 _ANY_NUMBER = re.compile(f"{_NUMBER['.']}|{_NUMBER[',']}|^[+-]?(?i:inf(inity)?)$")
-_SIGNS = f"[^A-Za-z0-9]*({_CURRENCY}[^A-Za-z0-9]*)?"
+_SIGNS = f"[^A-Za-z0-9]{{0,8}}({_CURRENCY}[^A-Za-z0-9]{{0,30}})?"
 _MAYBE_DECORATED = f"^{_SIGNS}([0-9][^A-Za-z]*([dDeE][+-]?[0-9]+)?|[-\u2013]){_SIGNS}$"
 
 

@@ -26,6 +26,7 @@ from dkmeans.kernels.screen import (
     not_above,
     score,
     slack,
+    want,
 )
 from dkmeans.kernels.search import Workspace, is_close_call, wins_close_call
 from dkmeans.kernels.tiles import TILE, each, line
@@ -36,6 +37,7 @@ from dkmeans.kernels.vectors import (
     Code,
     Value,
     lowest_bit,
+    prefetch,
     prefetch_row,
     vectorized,
 )
@@ -82,10 +84,9 @@ class Margins(NamedTuple):
         )
 
     def advance(self, drift: np.ndarray, gain: float) -> np.ndarray:
-        """Put the centers' moves on the odometers, and return them in the screen's unit."""
-        moves = np.empty(len(drift))
-        _advance(frozen(drift), gain, self.shift, self.odometers, moves)
-        return moves
+        """Put the centers' moves on the odometers, and list the tiles that have to be screened."""
+        active = np.empty(len(self.owners), np.int32)
+        return active[: _advance(self, frozen(drift), gain, np.empty(len(drift)), active)]
 
     def forget_lost(self) -> np.ndarray:
         """Void what is known of the lost tiles, and give the positions of their rows."""
@@ -93,19 +94,6 @@ class Margins(NamedTuple):
         positions = (lost[:, None] * TILE + np.arange(TILE)).ravel()
         self.expiries[lost], self.growth[lost], self.reaches[positions] = -np.inf, 0, 0
         return positions
-
-
-@kernel
-def _advance(
-    drift: np.ndarray, gain: float, shift: int, odometers: np.ndarray, moves: np.ndarray
-) -> None:
-    farthest = 0.0
-    for center in range(len(drift)):
-        # No margin outlasts 1e30. And a move of 1e-150 may have come out as 0, once squared.
-        moves[center] = min((drift[center] * (1 + _EPSILON) + 1e-150) * gain, 1e30)
-        farthest, group = max(farthest, moves[center]), center >> shift
-        if center + 1 == len(drift) or (center + 1) >> shift != group:
-            odometers[group], farthest = (odometers[group] + farthest) * (1 + _EPSILON), 0.0
 
 
 @vectorized(types.uint64)
@@ -144,39 +132,60 @@ def _set_limits(code: Code, tiles: Array, tile: Value, screen: Any, work: Any) -
 
 
 @kernel
+def _advance(
+    margins: Margins, drift: np.ndarray, gain: float, moves: np.ndarray, active: np.ndarray
+) -> int:
+    _, _, owners, growth, expiries, odometers, shift = margins
+    farthest, count = 0.0, 0
+    for center in range(len(drift)):
+        # No margin outlasts 1e30. And a move of 1e-150 may have come out as 0, once squared.
+        moves[center] = min((drift[center] * (1 + _EPSILON) + 1e-150) * gain, 1e30)
+        farthest, group = max(farthest, moves[center]), center >> shift
+        if center + 1 == len(drift) or (center + 1) >> shift != group:
+            odometers[group], farthest = (odometers[group] + farthest) * (1 + _EPSILON), 0.0
+    for tile in range(len(owners)):
+        due = np.uint64(owners[tile] < 0)
+        if not due:
+            growth[tile, 1] += moves[np.uint32(owners[tile])]
+            grown = growth[tile, 0] + growth[tile, 1]
+            grown = np.float32(grown + (abs(growth[tile, 0]) + growth[tile, 1]) * _EPSILON)
+            for word in range(0, expiries.shape[1], TILE):
+                due |= _expired(margins, tile, word, grown) & first_lanes(expiries.shape[1] - word)
+        active[np.uint64(count)] = tile
+        count += due != 0
+    return count
+
+
+@kernel
 def screen_tiles(
     tiles: np.ndarray,
-    start: int,
+    active: np.ndarray,
     screen: Screen,
     work: Workspace,
     margins: Margins,
-    moves: np.ndarray,
     lists: np.ndarray,
     gaps: np.ndarray,
     queue: np.ndarray,
 ) -> tuple[int, int, int, int]:
     """Queue (position, center) for each row that changes its label, or for each that it may take.
 
-    Returns the tile at which the queue was full, its length, the work done, in centers, and
-    the number of tiles lost.
+    Returns how many of the `active` tiles it did before the queue was full, the queue's length,
+    the work done, in centers, and the number of tiles lost.
     """
     labels, reaches, owners, growth, expiries, odometers, shift = margins
     near, far, listed, scores, uppers = lists[0], lists[1], lists[2], work.scores, work.uppers
-    k, groups, one = len(moves), expiries.shape[1], np.uint64(1)
+    k, groups, one = len(screen.words) - PANEL, expiries.shape[1], np.uint64(1)
     masks = np.empty(MOST_CONTENDERS, np.uint64)
     n_queued = effort = n_lost = 0
-    for tile in range(start, len(tiles)):
+    for done in range(len(active)):
         if n_queued > QUEUE // 2:
-            return tile, n_queued, effort, n_lost
+            return done, n_queued, effort, n_lost
+        tile, following = np.int64(active[done]), np.int64(active[min(done + 1, len(active) - 1)])
         at, first = np.uint64(tile), tile * TILE
-        if owners[at] >= 0:
-            growth[at, 1] += moves[np.uint32(owners[at])]
-            grown, due = growth[at, 0] + growth[at, 1], np.uint64(0)
-            grown = np.float32(grown + (abs(growth[at, 0]) + growth[at, 1]) * _EPSILON)
-            for group in range(0, groups, TILE):
-                due |= _expired(margins, tile, group, grown) & first_lanes(groups - group)
-            if not due:
-                continue
+        want(work, tiles, following * tiles.shape[1] * TILE, tiles.shape[1] * TILE)
+        prefetch(labels, following * TILE, TILE)
+        prefetch(reaches, following * TILE, TILE)
+        prefetch(expiries, following * groups, min(groups, 128))
 
         # The centers that own the rows give their reaches.
         n_near, lanes = 0, first_lanes(TILE)
@@ -189,7 +198,7 @@ def screen_tiles(
             near[np.uint64(n_near + lane)] = k
         for lane in range(TILE):
             uppers[0, lane] = np.inf
-        score(tiles, tile, screen, near, 0, n_near, scores, 0, uppers, 1)
+        score(tiles, tile, screen, near, 0, n_near, work, 0)
         _set_limits(tiles, tile, screen, work)
         reach, step = _take_reaches(tiles, tile, screen, work, reaches)
         total = growth[at, 0] + step + abs(step) * _EPSILON
@@ -212,7 +221,7 @@ def screen_tiles(
                         break
         for lane in range(PANEL):
             far[np.uint64(n_far + lane)] = k
-        least_gaps(tiles, tile, screen, far, n_far, work.limits, gaps)
+        least_gaps(tiles, tile, screen, far, n_far, work, gaps)
         offset = np.float32(total - abs(total) * _EPSILON - reach * (1 + _EPSILON))
         for position in range(n_far):
             center, gap = far[position], gaps[position]
@@ -229,7 +238,7 @@ def screen_tiles(
         if n_near > n_owners:
             for lane in range(PANEL):
                 near[np.uint64(n_near + lane)] = k
-            score(tiles, tile, screen, near, n_owners, n_near, scores, n_owners, uppers, 1)
+            score(tiles, tile, screen, near, n_owners, n_near, work, n_owners)
             _set_limits(tiles, tile, screen, work)
 
         # A row that only one contender reaches is decided.
@@ -258,7 +267,7 @@ def screen_tiles(
             for position in range(n_near):
                 queue[np.uint64(n_queued)] = (first + lane) << 32 | near[position]
                 n_queued += masks[position] >> np.uint64(lane) & one != 0
-    return len(tiles), n_queued, effort, n_lost
+    return len(active), n_queued, effort, n_lost
 
 
 @kernel
@@ -278,8 +287,13 @@ def settle(
     """
     end, measured, label, lowest = len(queue) - 1, 0, 0, np.inf
     for entry in range(len(queue)):
-        if entry + AHEAD < end and queue[entry + AHEAD] >> 32 == queue[entry + AHEAD + 1] >> 32:
-            prefetch_row(rows, order[queue[entry + AHEAD] >> 32])
+        if entry + 2 * AHEAD < end:
+            later, soon = queue[entry + 2 * AHEAD] >> 32, np.uint64(queue[entry + AHEAD] >> 32)
+            prefetch(order, later, 1)
+            prefetch(tile_labels, later, 1)
+            prefetch(labels, order[soon], 1)
+            if queue[entry + AHEAD + 1] >> 32 == np.int64(soon):
+                prefetch_row(rows, order[soon])
         position, center = np.uint64(queue[entry] >> 32), queue[entry] & (2**32 - 1)
         row = np.uint32(order[position])
         last = entry == end or queue[entry + 1] >> 32 != queue[entry] >> 32

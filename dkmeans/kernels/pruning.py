@@ -104,12 +104,13 @@ class Bounds:
         shared = rows, centers.points, order, margins.labels, self.labels, moves
         queue, work = np.empty(QUEUE + 1, np.int64), search.Workspace.of(width)
         scratch = np.zeros((3, k + PANEL), np.int32), np.empty(k + PANEL, np.float32), queue
-        drift = margins.advance(drift, screen.gain)
-        done = n_moved = measured = effort = n_lost = 0
-        while done < len(self.tiles):
+        active = margins.advance(drift, screen.gain)
+        n_moved = measured = effort = n_lost = 0
+        while len(active):
             done, size, spent, lost = screen_tiles(
-                self.tiles, done, screen, work, margins, drift, *scratch
+                self.tiles, active, screen, work, margins, *scratch
             )
+            active = active[done:]
             n_moved, count = settle(queue[:size], *shared, n_moved)
             measured, effort, n_lost = measured + count, effort + spent, n_lost + lost
         if n_lost:

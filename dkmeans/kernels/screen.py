@@ -131,12 +131,18 @@ def _over_panels(
     tiles: Array,
     tile: Value,
     screen: Any,
+    wanted: Array,
     ids: Array | None,
     positions: tuple[Value, Value],
     use: Callable[[Value, list[Value], list[Value]], None],
 ) -> None:
     """Emit `use(position, scores, uppers)` for each panel of `ids`, or of the centers in order."""
     b, n_words = code.ir, screen.words.shape[1]
+    fetched, end = Variable(code, wanted.get(0)), wanted.get(1)
+
+    def fetch_a_line() -> None:
+        code.prefetch(at := fetched.get())
+        fetched.set(b.select(b.icmp_signed("<", at, end), b.add(at, I64(64)), at))
 
     def emit(precision: int) -> None:
         if integers := precision != FLOAT32:
@@ -159,7 +165,9 @@ def _over_panels(
                 starts = [b.add(error, term(center, BIAS)) for center in centers]
             else:
                 starts = [error if integers else term(center, LOW) for center in centers]
-            scores = _dots(code, precision, tiles, tile, screen.words, centers, starts)
+            scores = _dots(
+                code, precision, tiles, tile, screen.words, centers, starts, fetch_a_line
+            )
             spans = [term(center, SPAN) for center in centers]
             for c, center in enumerate(centers if integers else ()):
                 dot, factor = b.fmul(b.sitofp(scores[c], FLOATS), scale), term(center, SCALE)
@@ -170,6 +178,7 @@ def _over_panels(
     for precision in DOTS:
         with b.if_then(b.icmp_signed("==", screen.precision, I64(precision))):
             emit(precision)
+    wanted.set(0, fetched.get())
 
 
 def _dots(
@@ -180,6 +189,7 @@ def _dots(
     words: Array,
     centers: list[Value],
     starts: list[Value],
+    meanwhile: Callable[[], None],
 ) -> list[Value]:
     """The inner loop. Its sums fill half of the registers, or more."""
     lanes, n_words = range(0, TILE, LANES), words.shape[1]
@@ -189,12 +199,22 @@ def _dots(
     ]
     first = line(code, tiles, tile, 1)
     with code.loop(0, n_words) as word:
+        meanwhile()
         rows = [tiles.load(code.at(word, TILE, code.at(first, 1, at)), LANES) for at in lanes]
         for center, totals in zip(centers, sums, strict=True):
             value = code.splat(words.get(code.at(center, n_words, word)), LANES)
             for total, row in zip(totals, rows, strict=True):
                 total.set(DOTS[precision](code, total.get(), row, value))
     return [code.join([total.get() for total in totals]) for totals in sums]
+
+
+@vectorized()
+def want(code: Code, work: Any, values: Array, first: Value, count: Value) -> None:
+    """Have the screen fetch a range of values while it works. In one go, that would stall it."""
+    with code.loop(work.wanted.get(0), work.wanted.get(1), 64) as at:  # The rest of the last range.
+        code.prefetch(at)
+    work.wanted.set(0, values.location(first))
+    work.wanted.set(1, values.location(code.at(first, 1, count)))
 
 
 @vectorized()
@@ -206,14 +226,13 @@ def score(
     ids: Array | None,
     start: Value,
     stop: Value,
-    scores: Array,
+    work: Any,
     first: Value,
-    uppers: Array,
-    ranks: Value,
 ) -> None:
-    """Fill `scores` from line `first` on. `uppers` holds each row's `ranks` lowest upper bounds,
+    """Fill work.scores from line `first` on. work.uppers holds each row's lowest upper bounds,
     in order: enter every center's among them, or if there are many centers, only the least."""
     b, least = code.ir, Variable(code, each(code, math.inf))
+    scores, uppers, ranks = work.scores, work.uppers, work.uppers.shape[0]
     few = b.icmp_signed("<", screen.words.shape[0], code.at(ranks, 32, -32))
 
     def enter() -> None:
@@ -231,7 +250,7 @@ def score(
             with b.if_then(few, likely=False):
                 enter()
 
-    _over_panels(code, tiles, tile, screen, ids, (start, stop), use)
+    _over_panels(code, tiles, tile, screen, work.wanted, ids, (start, stop), use)
     enter()
 
 
@@ -243,13 +262,13 @@ def least_gaps(
     screen: Any,
     ids: Array,
     count: Value,
-    limits: Array,
+    work: Any,
     gaps: Array,
 ) -> None:
     """For each center in `ids`, the least by which any row's score exceeds its limit."""
 
     def use(position: Value, lows: list[Value], _: list[Value]) -> None:
-        limit = limits.load(0, TILE)
+        limit = work.limits.load(0, TILE)
         least = code.join(
             [code.fold(code.ir.fsub(low, limit), code.minimum, LANES) for low in lows]
         )
@@ -260,7 +279,7 @@ def least_gaps(
             least = code.minimum(*(code.shuffle(least, least, order) for order in halves))
         gaps.store(position, least)
 
-    _over_panels(code, tiles, tile, screen, ids, (0, count), use)
+    _over_panels(code, tiles, tile, screen, work.wanted, ids, (0, count), use)
 
 
 def slack(code: Code, screen: Any, norms: Value) -> Value:

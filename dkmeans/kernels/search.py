@@ -10,7 +10,7 @@ from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.direct import squared_distance
 from dkmeans.kernels.dots import FLOAT32, INT8, INT16, no_coarser_than
 from dkmeans.kernels.jit import aligned_zeros, bare_helper, frozen, kernel
-from dkmeans.kernels.screen import PANEL, Screen, first_lanes, not_above, score, slack
+from dkmeans.kernels.screen import PANEL, Screen, first_lanes, not_above, score, slack, want
 from dkmeans.kernels.tiles import (
     MOST_INTEGER_COLUMNS,
     TILE,
@@ -26,7 +26,6 @@ from dkmeans.kernels.vectors import (
     Code,
     Value,
     lowest_bit,
-    prefetch_row,
     vectorized,
 )
 
@@ -50,6 +49,8 @@ class Workspace(NamedTuple):
     """For each row, a squared distance beyond which no center is of interest."""
     ids: np.ndarray
     costs: np.ndarray
+    wanted: np.ndarray
+    """The range of addresses that is being fetched."""
 
     @classmethod
     def of(cls, width: int, count: int = 1) -> "Workspace":
@@ -58,8 +59,8 @@ class Workspace(NamedTuple):
             shapes = staging_shape(width), (MOST_SCORES + PANEL, TILE), (count, TILE), (TILE,)
             tile, scores, uppers, limits = (aligned_zeros(shape, np.float32) for shape in shapes)
             picks, ids = np.zeros(TILE, np.int32), np.zeros((TILE, count), np.int32)
-            ceilings, costs = np.zeros(TILE), np.zeros((TILE, count))
-            _thread.work = cls(picks, tile, scores, uppers, limits, ceilings, ids, costs)
+            ceilings, costs, wanted = np.zeros(TILE), np.zeros((TILE, count)), np.zeros(2, np.int64)
+            _thread.work = cls(picks, tile, scores, uppers, limits, ceilings, ids, costs, wanted)
             _thread.sizes = width, count
         return _thread.work
 
@@ -143,20 +144,17 @@ def screen_chunk(
     if start == 0:
         for lane in range(TILE):
             work.picks[lane] = min(first + lane, len(rows) - 1)
+        want(work, rows, (first + TILE) * rows.shape[1], TILE * rows.shape[1])
         load_tile(rows, work.picks, 0, screen, work.tile)
         if screen.precision != FLOAT32:
             store_tile(work.tile, screen, work.tile, 0)
         for rank in range(count):
             for lane in range(TILE):
                 work.uppers[rank, lane] = np.inf
-    # Steps are short enough to fetch the next rows between them, and to tell `count` bounds apart.
-    step = PANEL * max(1, min(64 // screen.words.shape[1], k // (16 * count - 15) // PANEL))
+    # Each step gives one upper bound, and many steps keep a row's best centers apart.
+    step = PANEL * max(1, min(16, k // (64 * count))) if count > 1 else stop - start
     for at in range(start, stop, step):
-        end = min(at + step, stop)
-        if rows.strides[0] >= 64:
-            for lane in range(at * TILE // k, end * TILE // k):
-                prefetch_row(rows, first + TILE + lane)
-        score(work.tile, 0, screen, None, at, end, work.scores, at - start, work.uppers, count)
+        score(work.tile, 0, screen, None, at, min(at + step, stop), work, at - start)
     _set_limits(screen, work, count - 1)
 
 

@@ -68,9 +68,11 @@ class Array:
         """Ask for a row ahead of its use. A row beyond the end does no harm."""
         code, width = self.code, self.shape[1]
         with code.loop(0, width, 16 if self.element == F32 else 8) as column:
-            address = code.ir.gep(self.data, [code.at(row, width, column)])
-            pointer = code.ir.bitcast(address, ir.IntType(8).as_pointer())
-            code.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
+            code.prefetch(self.location(code.at(row, width, column)))
+
+    def location(self, offset: Value) -> Value:
+        """An address as an integer. It may lie outside the array."""
+        return self.code.ir.ptrtoint(self.code.ir.gep(self.data, [self.code.index(offset)]), I64)
 
 
 class Variable:
@@ -105,9 +107,21 @@ class Code:
 
     @contextmanager
     def loop(self, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
-        bounds = self.index(start), self.index(stop), I64(step)
-        with cgutils.for_range_slice(self.ir, *bounds) as (index, _):
-            yield index
+        """A loop that LLVM leaves rolled: unrolling takes long to compile, and spills registers."""
+        b, counter = self.ir, Variable(self, self.index(start))
+        test, body, end = (b.append_basic_block(name) for name in ("test", "body", "end"))
+        b.branch(test)
+        b.position_at_end(test)
+        index = counter.get()
+        b.cbranch(b.icmp_signed("<", index, self.index(stop)), body, end)
+        b.position_at_end(body)
+        yield index
+        counter.set(b.add(index, I64(step), flags=["nsw"]))
+        rolled = b.module.add_metadata(["llvm.loop.unroll.disable"])
+        name = b.module.add_metadata([rolled])
+        name.operands = name, rolled  # LLVM knows a loop's metadata by its naming itself.
+        b.branch(test).set_metadata("llvm.loop", name)
+        b.position_at_end(end)
 
     def over_columns(self, width: Value, lanes: int, body: Callable[[Value, Value], None]) -> None:
         """Emit `body(column, mask)` for each whole vector of columns, and once for the rest."""
@@ -121,6 +135,10 @@ class Code:
     def call(self, name: str, result: Any, arguments: Sequence[Value]) -> Value:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments)
+
+    def prefetch(self, location: Value) -> None:
+        pointer = self.ir.inttoptr(location, ir.IntType(8).as_pointer())
+        self.call("llvm.prefetch.p0", ir.VoidType(), [pointer, I32(0), I32(3), I32(1)])
 
     def math(self, name: str, *vectors: Value) -> Value:
         return self.call(f"llvm.{name}.{_suffix(vectors[0].type)}", vectors[0].type, vectors)
@@ -222,6 +240,12 @@ AHEAD = 12
 @vectorized()
 def prefetch_row(code: Code, rows: Array, row: Value) -> None:
     rows.prefetch_row(row)
+
+
+@vectorized()
+def prefetch(code: Code, values: Array, first: Value, count: Value) -> None:
+    with code.loop(values.location(first), values.location(code.at(first, 1, count)), 64) as at:
+        code.prefetch(at)
 
 
 @vectorized(types.int64)

@@ -17,13 +17,12 @@ from dkmeans.kernels.screen import Screen
 from dkmeans.kernels.search import (
     Workspace,
     chunk_size,
-    in_reach,
     in_rising_precision,
     is_too_coarse,
     screen_chunk,
 )
 from dkmeans.kernels.tiles import TILE
-from dkmeans.kernels.vectors import Value, lowest_bit
+from dkmeans.kernels.vectors import Value
 
 JITTER = 2.0**-32
 """The share of a cost that chance may add to it. That leaves 20 bits to tell equal rows apart."""
@@ -161,24 +160,21 @@ def _offer_screened(
     screen: Screen,
     start: int,
 ) -> int:
-    zero, chunk, measured = np.int64(0), chunk_size(screen, len(found.ids)), np.int64(0)
+    chunk, measured = chunk_size(screen, len(found.ids)), np.int64(0)
     for first in range(start, len(rows), TILE):
         if is_too_coarse(screen, len(found.ids), measured, first - start):
             return first
         for low in range(0, len(points), chunk):
-            high, count = min(low + chunk, len(points)), zero
-            screen_chunk(rows, first, screen, low, high, work)
-            for center in range(low, high):
-                lanes = in_reach(work.scores, work.limits, center - low, len(rows) - first)
-                while lanes:
-                    offers.rows[count], offers.centers[count] = first + lowest_bit(lanes), center
-                    lanes, count = lanes & (lanes - np.uint64(1)), count + 1
-                if count >= _BATCH or center == high - 1:
-                    for at in range(count):
-                        square = squared_distance(rows, offers.rows[at], points, offers.centers[at])
-                        offers.costs[at] = unit * square
-                    _rank(found, numbers, offers, count, tariff)
-                    measured, count = measured + count, zero
+            n_pairs = screen_chunk(rows, first, screen, low, min(low + chunk, len(points)), work)
+            measured += n_pairs
+            for done in range(0, n_pairs, _BATCH):
+                count = min(_BATCH, n_pairs - done)
+                for at in range(count):
+                    pair = work.pairs[np.uint64(done + at)]
+                    row, center = first + pair % TILE, pair // TILE
+                    offers.rows[at], offers.centers[at] = row, center
+                    offers.costs[at] = unit * squared_distance(rows, row, points, center)
+                _rank(found, numbers, offers, count, tariff)
     return len(rows)
 
 

@@ -180,12 +180,12 @@ def screen_tiles(
     for done in range(len(active)):
         if n_queued > QUEUE // 2:
             return done, n_queued, effort, n_lost
-        tile, following = np.int64(active[done]), np.int64(active[min(done + 1, len(active) - 1)])
+        tile, following = np.int64(active[done]), np.int64(active[min(done + 2, len(active) - 1)])
         at, first = np.uint64(tile), tile * TILE
-        want(work, tiles, following * tiles.shape[1] * TILE, tiles.shape[1] * TILE)
+        want(work, 0, tiles, following * tiles.shape[1] * TILE, tiles.shape[1] * TILE)
         prefetch(labels, following * TILE, TILE)
         prefetch(reaches, following * TILE, TILE)
-        prefetch(expiries, following * groups, min(groups, 128))
+        want(work, 1, expiries, following * groups, groups)
 
         # The centers that own the rows give their reaches.
         n_near, lanes = 0, first_lanes(TILE)

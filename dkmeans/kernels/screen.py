@@ -174,6 +174,10 @@ def _over_panels(
                 scores[c] = code.math("fmuladd", dot, factor, term(center, LOW))
                 spans[c] = code.math("fmuladd", spread, factor, spans[c])
             use(position, scores, list(map(b.fadd, scores, spans)))
+            with b.if_then(b.icmp_signed("<", at := wanted.get(2), wanted.get(3))):
+                for offset in range(0, 256, 64):
+                    code.prefetch(b.add(at, I64(offset)))
+                wanted.set(2, b.add(at, I64(256)))
 
     for precision in DOTS:
         with b.if_then(b.icmp_signed("==", screen.precision, I64(precision))):
@@ -197,24 +201,28 @@ def _dots(
         [Variable(code, code.shuffle(start, start, range(at, at + LANES))) for at in lanes]
         for start in starts
     ]
-    first = line(code, tiles, tile, 1)
-    with code.loop(0, n_words) as word:
+    first, bases = line(code, tiles, tile, 1), [code.at(center, n_words) for center in centers]
+    with code.loop(0, n_words, may_be_empty=False) as word:
         meanwhile()
         rows = [tiles.load(code.at(word, TILE, code.at(first, 1, at)), LANES) for at in lanes]
-        for center, totals in zip(centers, sums, strict=True):
-            value = code.splat(words.get(code.at(center, n_words, word)), LANES)
+        for base, totals in zip(bases, sums, strict=True):
+            value = code.splat(words.get(code.ir.add(base, word)), LANES)
             for total, row in zip(totals, rows, strict=True):
                 total.set(DOTS[precision](code, total.get(), row, value))
     return [code.join([total.get() for total in totals]) for totals in sums]
 
 
 @vectorized()
-def want(code: Code, work: Any, values: Array, first: Value, count: Value) -> None:
-    """Have the screen fetch a range of values while it works. In one go, that would stall it."""
-    with code.loop(work.wanted.get(0), work.wanted.get(1), 64) as at:  # The rest of the last range.
+def want(code: Code, work: Any, which: Value, values: Array, first: Value, count: Value) -> None:
+    """Have the screen fetch a range of values while it works. In one go, that would stall it.
+
+    Range 0 advances with each word, and range 1 with each panel.
+    """
+    start, stop = code.at(which, 2), code.at(which, 2, 1)
+    with code.loop(work.wanted.get(start), work.wanted.get(stop), 64) as at:  # What is left over.
         code.prefetch(at)
-    work.wanted.set(0, values.location(first))
-    work.wanted.set(1, values.location(code.at(first, 1, count)))
+    work.wanted.set(start, values.location(first))
+    work.wanted.set(stop, values.location(code.at(first, 1, count)))
 
 
 @vectorized()

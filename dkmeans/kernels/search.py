@@ -50,7 +50,11 @@ class Workspace(NamedTuple):
     ids: np.ndarray
     costs: np.ndarray
     wanted: np.ndarray
-    """The range of addresses that is being fetched."""
+    """The ranges of addresses that are being fetched."""
+    hits: np.ndarray
+    """Centers, and a bit for each lane that they may be of interest to."""
+    pairs: np.ndarray
+    """The same, as center * TILE + lane."""
 
     @classmethod
     def of(cls, width: int, count: int = 1) -> "Workspace":
@@ -59,8 +63,11 @@ class Workspace(NamedTuple):
             shapes = staging_shape(width), (MOST_SCORES + PANEL, TILE), (count, TILE), (TILE,)
             tile, scores, uppers, limits = (aligned_zeros(shape, np.float32) for shape in shapes)
             picks, ids = np.zeros(TILE, np.int32), np.zeros((TILE, count), np.int32)
-            ceilings, costs, wanted = np.zeros(TILE), np.zeros((TILE, count)), np.zeros(2, np.int64)
-            _thread.work = cls(picks, tile, scores, uppers, limits, ceilings, ids, costs, wanted)
+            ceilings, costs, wanted = np.zeros(TILE), np.zeros((TILE, count)), np.zeros(4, np.int64)
+            lists = np.empty((MOST_SCORES, 2), np.uint64), np.empty(MOST_SCORES * TILE, np.uint32)
+            _thread.work = cls(
+                picks, tile, scores, uppers, limits, ceilings, ids, costs, wanted, *lists
+            )
             _thread.sizes = width, count
         return _thread.work
 
@@ -120,7 +127,7 @@ def _search_all(
 @bare_helper
 def chunk_size(screen: Screen, count: int) -> int:
     """Centers screened before any is measured. More spare distances; fewer stay in the cache."""
-    return min(MOST_SCORES, max(128, 16 * screen.words.shape[1] * count * count))
+    return min(MOST_SCORES, max(512, 16 * screen.words.shape[1] * count * count))
 
 
 @bare_helper
@@ -135,16 +142,16 @@ def is_too_coarse(screen: Screen, count: int, measured: int, n_rows: int) -> boo
 @bare_helper
 def screen_chunk(
     rows: np.ndarray, first: int, screen: Screen, start: int, stop: int, work: Workspace
-) -> None:
+) -> int:
     """Screen the rows from `first` on against a range of centers; ranges come in order from 0.
 
-    Afterwards `in_reach` tells which of them may be among a row's best.
+    Returns the number of `work.pairs`, in which a center may be among a row's best.
     """
     k, count = len(screen.words) - PANEL, len(work.uppers)
     if start == 0:
         for lane in range(TILE):
             work.picks[lane] = min(first + lane, len(rows) - 1)
-        want(work, rows, (first + TILE) * rows.shape[1], TILE * rows.shape[1])
+        want(work, 0, rows, (first + TILE) * rows.shape[1], TILE * rows.shape[1])
         load_tile(rows, work.picks, 0, screen, work.tile)
         if screen.precision != FLOAT32:
             store_tile(work.tile, screen, work.tile, 0)
@@ -156,6 +163,19 @@ def screen_chunk(
     for at in range(start, stop, step):
         score(work.tile, 0, screen, None, at, min(at + step, stop), work, at - start)
     _set_limits(screen, work, count - 1)
+    # In two steps, as a branch for each center would often be mispredicted.
+    hits, present, one = work.hits, first_lanes(len(rows) - first), np.uint64(1)
+    n_hits = n_pairs = np.uint64(0)
+    for center in range(start, stop):
+        lanes = not_above(work.scores, (center - start) * TILE, work.limits, 0) & present
+        hits[n_hits, 0], hits[n_hits, 1] = center * TILE, lanes
+        n_hits += np.uint64(lanes != 0)
+    for hit in range(n_hits):
+        lanes = hits[hit, 1]
+        while lanes:
+            work.pairs[n_pairs] = hits[hit, 0] + np.uint64(lowest_bit(lanes))
+            lanes, n_pairs = lanes & (lanes - one), n_pairs + one
+    return np.int64(n_pairs)
 
 
 @vectorized()
@@ -166,12 +186,6 @@ def _set_limits(code: Code, screen: Any, work: Any, rank: Value) -> None:
     uppers = work.uppers.load(code.at(rank, TILE), TILE)
     limits = code.minimum(uppers, b.fsub(code.convert(ceilings, F32), norms))
     work.limits.store(0, b.fadd(limits, slack(code, screen, norms)))
-
-
-@bare_helper
-def in_reach(scores: np.ndarray, limits: np.ndarray, position: int, n_rows: int) -> np.uint64:
-    """A bit for each of a tile's `n_rows` for which the center at `position` may be of interest."""
-    return not_above(scores, position * TILE, limits, 0) & first_lanes(n_rows)
 
 
 @bare_helper
@@ -202,7 +216,7 @@ def _search(
     costs: np.ndarray,
 ) -> int:
     (k, width), last = points.shape, np.uint64(ids.shape[1] - 1)
-    best, lowest, scores, limits = work.ids, work.costs, work.scores, work.limits
+    best, lowest, pairs = work.ids, work.costs, work.pairs
     chunk, one = chunk_size(screen, ids.shape[1]), np.uint64(1)
     measured = np.int64(0)
     for first in range(start, len(rows), TILE):
@@ -215,28 +229,24 @@ def _search(
             for lane in range(size):
                 lowest[lane, rank] = np.inf
         for low in range(0, k, chunk):
-            high = min(low + chunk, k)
-            screen_chunk(rows, first, screen, low, high, work)
-            for center in range(low, high):
-                lanes = in_reach(scores, limits, center - low, size)
-                while lanes:
-                    at = np.uint64(lowest_bit(lanes))
-                    lanes &= lanes - one
-                    row, place = np.uint64(first) + at, last + one
-                    cost = squared_distance(rows, row, points, center)
-                    measured += 1
-                    while place:
-                        rival, its_cost = best[at, place - one], lowest[at, place - one]
-                        if is_close_call(cost, its_cost, width):
-                            if not wins_close_call(rows, row, points, center, rival):
-                                break
-                        elif not cost < its_cost:
+            n_pairs = screen_chunk(rows, first, screen, low, min(low + chunk, k), work)
+            measured += n_pairs
+            for pair in range(n_pairs):
+                center, at = np.int64(pairs[pair] // TILE), np.uint64(pairs[pair] % TILE)
+                row, place = np.uint64(first) + at, last + one
+                cost = squared_distance(rows, row, points, center)
+                while place:
+                    rival, its_cost = best[at, place - one], lowest[at, place - one]
+                    if is_close_call(cost, its_cost, width):
+                        if not wins_close_call(rows, row, points, center, rival):
                             break
-                        if place <= last:
-                            best[at, place], lowest[at, place] = rival, its_cost
-                        place -= one
+                    elif not cost < its_cost:
+                        break
                     if place <= last:
-                        best[at, place], lowest[at, place] = center, cost
+                        best[at, place], lowest[at, place] = rival, its_cost
+                    place -= one
+                if place <= last:
+                    best[at, place], lowest[at, place] = center, cost
         for rank in range(ids.shape[1]):
             for lane in range(size):
                 row = np.uint64(first + lane)

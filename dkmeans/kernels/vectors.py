@@ -106,21 +106,20 @@ class Code:
         return self.ir.add(self.ir.mul(self.index(row), self.index(width)), self.index(column))
 
     @contextmanager
-    def loop(self, start: Value, stop: Value, step: int = 1) -> Iterator[Value]:
+    def loop(
+        self, start: Value, stop: Value, step: int = 1, may_be_empty: bool = True
+    ) -> Iterator[Value]:
         """A loop that LLVM leaves rolled: unrolling takes long to compile, and spills registers."""
-        b, counter = self.ir, Variable(self, self.index(start))
-        test, body, end = (b.append_basic_block(name) for name in ("test", "body", "end"))
-        b.branch(test)
-        b.position_at_end(test)
-        index = counter.get()
-        b.cbranch(b.icmp_signed("<", index, self.index(stop)), body, end)
+        b, start, stop = self.ir, self.index(start), self.index(stop)
+        counter, body, end = Variable(self, start), b.append_basic_block(), b.append_basic_block()
+        b.cbranch(b.icmp_signed("<", start, stop), body, end) if may_be_empty else b.branch(body)
         b.position_at_end(body)
-        yield index
-        counter.set(b.add(index, I64(step), flags=["nsw"]))
+        yield (index := counter.get())
+        counter.set(following := b.add(index, I64(step), flags=["nsw"]))
         rolled = b.module.add_metadata(["llvm.loop.unroll.disable"])
         name = b.module.add_metadata([rolled])
         name.operands = name, rolled  # LLVM knows a loop's metadata by its naming itself.
-        b.branch(test).set_metadata("llvm.loop", name)
+        b.cbranch(b.icmp_signed("<", following, stop), body, end).set_metadata("llvm.loop", name)
         b.position_at_end(end)
 
     def over_columns(self, width: Value, lanes: int, body: Callable[[Value, Value], None]) -> None:

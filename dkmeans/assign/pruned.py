@@ -35,8 +35,9 @@ class Pruned(Nearest):
     def _drift(self) -> np.ndarray:
         assert self.before
         old = self.before.centers.points
-        gaps = squared_gaps(self.centers.points, old if self.order is None else old[self.order])
-        return np.sqrt(gaps)
+        old, new = old if self.order is None else old[self.order], self.centers.points
+        # A move whose square underflows still counts: zero means that a center stood still.
+        return np.sqrt(squared_gaps(new, old)) + 1e-150 * (new != old).any(axis=1)
 
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:

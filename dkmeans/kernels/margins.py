@@ -138,8 +138,7 @@ def _advance(
     _, _, owners, growth, expiries, odometers, shift = margins
     farthest, count = 0.0, 0
     for center in range(len(drift)):
-        # No margin outlasts 1e30. And a move of 1e-150 may have come out as 0, once squared.
-        moves[center] = min((drift[center] * (1 + _EPSILON) + 1e-150) * gain, 1e30)
+        moves[center] = min(drift[center] * (1 + _EPSILON) * gain, 1e30)  # No margin is longer.
         farthest, group = max(farthest, moves[center]), center >> shift
         if center + 1 == len(drift) or (center + 1) >> shift != group:
             odometers[group], farthest = (odometers[group] + farthest) * (1 + _EPSILON), 0.0
@@ -279,6 +278,7 @@ def settle(
     tile_labels: np.ndarray,
     labels: np.ndarray,
     moves: np.ndarray,
+    tied: np.ndarray,
     n_moved: int,
 ) -> tuple[int, int]:
     """Give each queued row the nearest of its centers, and add it to `moves` if that is news.
@@ -303,6 +303,7 @@ def settle(
             cost = squared_distance(rows, row, points, center)
             measured += 1
             if is_close_call(cost, lowest, rows.shape[1]):
+                tied[0] = True
                 if wins_close_call(rows, row, points, center, label):
                     label, lowest = center, cost
             elif cost < lowest:

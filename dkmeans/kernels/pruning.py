@@ -52,6 +52,8 @@ class Bounds:
     """Made again if they were dropped for lack of room."""
     strays: int = 0
     """Moves since the rows were sorted."""
+    tied: bool = True
+    """Whether a label may depend on how the centers are numbered."""
 
     @classmethod
     def unknown(cls, n_rows: int) -> "Bounds":
@@ -73,6 +75,15 @@ class Bounds:
 
     def relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
         """Label `rows` by `centers`, each of which moved by its `drift`, if that is known."""
+        if drift is not None and not self.tied and not drift.any():
+            return Moves(*np.empty((2, 0), np.int32))
+        tied = search.Workspace.of(rows.shape[1]).tied
+        tied[0] = False
+        moves = self._relabel(rows, centers, drift)
+        self.tied = bool(tied[0])
+        return moves
+
+    def _relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
         (n_rows, width), k = rows.shape, len(centers)
         self.passes += 1
         # The first step is long, and clusters from before it make poor tiles.
@@ -101,8 +112,8 @@ class Bounds:
         if self.tiles is None:
             self.tiles = tiled(rows, order, screen)
         moves = np.empty((2, len(rows) + 1), np.int32)
-        shared = rows, centers.points, order, margins.labels, self.labels, moves
         queue, work = np.empty(QUEUE + 1, np.int64), search.Workspace.of(width)
+        shared = rows, centers.points, order, margins.labels, self.labels, moves, work.tied
         scratch = np.zeros((3, k + PANEL), np.int32), np.empty(k + PANEL, np.float32), queue
         active = margins.advance(drift, screen.gain)
         n_moved = measured = effort = n_lost = 0

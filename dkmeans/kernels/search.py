@@ -55,18 +55,26 @@ class Workspace(NamedTuple):
     """Centers, and a bit for each lane that they may be of interest to."""
     pairs: np.ndarray
     """The same, as center * TILE + lane."""
+    tied: np.ndarray
+    """Set when two centers were equally near to a row, or nearly so."""
 
     @classmethod
     def of(cls, width: int, count: int = 1) -> "Workspace":
         """This thread's own, which is made anew only when the sizes change."""
         if getattr(_thread, "sizes", None) != (width, count):
-            shapes = staging_shape(width), (MOST_SCORES + PANEL, TILE), (count, TILE), (TILE,)
-            tile, scores, uppers, limits = (aligned_zeros(shape, np.float32) for shape in shapes)
-            picks, ids = np.zeros(TILE, np.int32), np.zeros((TILE, count), np.int32)
-            ceilings, costs, wanted = np.zeros(TILE), np.zeros((TILE, count)), np.zeros(4, np.int64)
-            lists = np.empty((MOST_SCORES, 2), np.uint64), np.empty(MOST_SCORES * TILE, np.uint32)
             _thread.work = cls(
-                picks, tile, scores, uppers, limits, ceilings, ids, costs, wanted, *lists
+                picks=np.zeros(TILE, np.int32),
+                tile=aligned_zeros(staging_shape(width), np.float32),
+                scores=aligned_zeros((MOST_SCORES + PANEL, TILE), np.float32),
+                uppers=aligned_zeros((count, TILE), np.float32),
+                limits=aligned_zeros((TILE,), np.float32),
+                ceilings=np.zeros(TILE),
+                ids=np.zeros((TILE, count), np.int32),
+                costs=np.zeros((TILE, count)),
+                wanted=np.zeros(4, np.int64),
+                hits=np.empty((MOST_SCORES, 2), np.uint64),
+                pairs=np.empty(MOST_SCORES * TILE, np.uint32),
+                tied=np.zeros(1, bool),
             )
             _thread.sizes = width, count
         return _thread.work
@@ -238,6 +246,7 @@ def _search(
                 while place:
                     rival, its_cost = best[at, place - one], lowest[at, place - one]
                     if is_close_call(cost, its_cost, width):
+                        work.tied[0] = True
                         if not wins_close_call(rows, row, points, center, rival):
                             break
                     elif not cost < its_cost:

@@ -19,6 +19,7 @@ from dkmeans.kernels.vectors import (
     Code,
     Value,
     Variable,
+    prefetch,
     prefetch_row,
     vectorized,
 )
@@ -241,7 +242,9 @@ def move_rows(
     """
     count = 0
     for position in range(len(moved)):
-        prefetch_row(rows, moved[min(position + AHEAD, len(moved) - 1)])
+        soon = moved[min(position + AHEAD, len(moved) - 1)]
+        prefetch_row(rows, soon)
+        prefetch(labels, soon, 1)
         row, source = np.uint32(moved[position]), sources[position]
         weight, label = weight_of(weights, row), labels[row]
         if weight == 0:

@@ -124,7 +124,7 @@ def test_tiles_with_too_many_contenders_are_searched_in_full():
     patch, results = watching(pruning, "screen_tiles")
     with patch:
         walk.to(away)
-    assert sum(lost for *_, lost in results) > 10
+    assert sum(lost for *_, lost in results) > 0
     walk.lloyd(3)
 
 

@@ -1,41 +1,52 @@
-"""Draw docs/img/speed.png from the ratios that `benchmarks.speed` last measured."""
+"""Redraw docs/img/speed.png, and the tables in docs/benchmarks.md, from benchmarks/results.json."""
 
-import json
+import re
 from pathlib import Path
 
-from matplotlib.figure import Figure
+from benchmarks.results import MEASURES, Results
 
-from benchmarks.speed import RESULTS
-
-TITLES = {
-    "same-work": "Same 50 iterations\nvs. faster of scikit-learn, faiss",
-    "answer": "Files to labels, defaults\nvs. scikit-learn",
-    "distributed": "Files to labels, 2 workers\nvs. faster of dask-ml, Spark",
-}
+DOCS = Path(__file__).parents[1] / "docs"
 
 
-def main():
-    results = json.loads(RESULTS.read_text())
-    shown = [measure for measure in TITLES if results.get(measure)]
-    names = list(dict.fromkeys(name for measure in shown for name in results[measure]))
-    figure = Figure(figsize=(3.2 * len(shown), 3), layout="constrained")
-    for measure, axes in zip(
-        shown, figure.subplots(1, len(shown), sharey=True, squeeze=False)[0], strict=True
-    ):
-        ratios = results[measure]
-        colors = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios.values()]
-        bars = axes.barh(
-            [names.index(name) for name in ratios], list(ratios.values()), color=colors
-        )
-        axes.bar_label(bars, fmt="%.1fx", padding=3)
+def with_tables(page, results):
+    """The page, with each measure's table between its two marks."""
+    return re.sub(
+        r"(<!-- measure: (\S+) -->\n).*?(<!-- end -->)",
+        lambda found: f"{found[1]}\n{results.table(found[2])}\n\n{found[3]}",
+        page,
+        flags=re.DOTALL,
+    )
+
+
+def draw(results, file):
+    from matplotlib.figure import Figure
+
+    panels = {
+        comparison.title: outcomes
+        for measure, comparisons in MEASURES.items()
+        for comparison in comparisons
+        if (outcomes := results.outcomes(measure, comparison))
+    }
+    names = list(dict.fromkeys(name for outcomes in panels.values() for name in outcomes))
+    figure = Figure(figsize=(0.8 + 2.3 * len(panels), 3.2), layout="constrained")
+    all_axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    for (title, outcomes), axes in zip(panels.items(), all_axes, strict=True):
+        ratios = [outcome.ratio for outcome in outcomes.values()]
+        colors = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios]
+        bars = axes.barh([names.index(name) for name in outcomes], ratios, color=colors)
+        labels = [f"{ratio:.{1 if ratio > 2 else 2}f}x" for ratio in ratios]
+        axes.bar_label(bars, labels, padding=3, bbox={"color": "white", "pad": 0})
         axes.axvline(1, color="#555555", linewidth=0.8, linestyle="--")
-        axes.set(xlim=(0, 1.25 * max(ratios.values())), ylim=(len(names) - 0.5, -0.5), xticks=[])
+        axes.set(xlim=(0, 1.35 * max(1, *ratios)), ylim=(len(names) - 0.5, -0.5), xticks=[])
         axes.set_yticks(range(len(names)), names)
-        axes.set_title(TITLES[measure], fontsize=10, loc="left")
+        axes.set_title(title, fontsize=9, loc="left")
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.supxlabel("Times faster than the peer. The dashed line is a tie.", fontsize=9)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "img" / "speed.png", dpi=110)
+    caption = "Times faster than the peer. The dashed line is a tie, and in orange the peer wins."
+    figure.supxlabel(caption, fontsize=9)
+    figure.savefig(file, dpi=110)
 
 
 if __name__ == "__main__":
-    main()
+    page = DOCS / "benchmarks.md"
+    page.write_text(with_tables(page.read_text("utf-8"), Results()), "utf-8")
+    draw(Results(), DOCS / "img" / "speed.png")

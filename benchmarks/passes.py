@@ -56,53 +56,6 @@ def without_pruning():
     return mock.patch.object(Bounds, "relabel", lambda self, *both: relabel(self, *both[:2], None))
 
 
-def kernel():
-    from threadpoolctl import threadpool_limits
-
-    heading(
-        "A full pass on all cores",
-        "workload",
-        "ms",
-        "GFLOP/s",
-        "of matmul, same type",
-        "BLAS tiles, ms",
-    )
-    for name in "table", "manyk", "embed":
-        rows, k = WORKLOADS[name].rows(), WORKLOADS[name].k
-        square = np.ones((3000, 3000), rows.dtype)
-        with (
-            full_passes(array_source(rows), rows[:k].astype(float), Runtime()) as one_pass,
-            without_pruning(),
-        ):
-            seconds, _ = alternate(
-                {"ours": one_pass, "matmul": partial(np.matmul, square, square)}, 7
-            )
-        with threadpool_limits(1):
-            tiles, _ = alternate({"tiles": partial(blas_tiles, rows, rows[:k])})
-        rate, peak = 2e-9 * rows.size * k / seconds["ours"], 54 / seconds["matmul"]
-        share = f"{rate / peak:.0%} of {peak:.0f}"
-        row(
-            name,
-            f"{seconds['ours'] * 1e3:.0f}",
-            f"{rate:.0f}",
-            share,
-            f"{tiles['tiles'] * 1e3:.0f}",
-        )
-
-
-def blas_tiles(rows, centers):
-    """The alternative to the fused kernel: cache-sized matrix products, then only the best."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    scaled, norms, step = -2 * centers.T.copy(), (centers**2).sum(1), 2**17 // len(centers)
-
-    def search(part):
-        return [(part[i : i + step] @ scaled + norms).argmin(1) for i in range(0, len(part), step)]
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(search, np.array_split(rows, os.cpu_count())))
-
-
 def noise():
     heading("50 iterations on uniform noise", "columns", "k", "pruning, s", "none, s", "ratio")
     for width, k in (32, 128), (64, 512):
@@ -190,7 +143,7 @@ def many_centers():
         row(f"{k:,}", f"{total:.1f}", f"{seconds['refine'] / total:.0%}", f"{peak / 1e3:.0f}")
 
 
-MEASURES = {f.__name__: f for f in (many_centers, kernel, noise, growth, cosine, sweep, start)}
+MEASURES = {f.__name__: f for f in (many_centers, noise, growth, cosine, sweep, start)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,30 +1,58 @@
 """Each peer's whole job with its default settings: Parquet in, centers and labels out.
 
 python -m benchmarks.peers TOOL FOLDER K OUT
+
+Each imports only what it needs, and reads straight into the layout and type that it works in.
 """
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 
-def read(folder):
-    import pandas as pd
+def read(folder, dtype=None):
+    files = [pq.ParquetFile(file, memory_map=True) for file in sorted(folder.glob("*.parquet"))]
+    ends = np.cumsum([file.metadata.num_rows for file in files])
+    schema = files[0].schema_arrow
+    stored = np.dtype(f"f{schema[0].type.byte_width}")
+    rows = np.empty((ends[-1], len(schema)), dtype or stored)
 
-    return np.ascontiguousarray(pd.read_parquet(folder).to_numpy())
+    def fill(file, end):
+        at = end - file.metadata.num_rows
+        for batch in file.read(use_threads=False).to_batches():
+            # Through the buffers, as to_numpy would import pandas.
+            columns = [np.frombuffer(c.buffers()[1], stored, len(c)) for c in batch.columns]
+            step = max(1024, 2**17 // len(columns))  # Transposing is quick within the cache.
+            for first in range(0, len(batch), step):
+                part = np.array([column[first : first + step] for column in columns]).T
+                rows[at : at + len(part)], at = part, at + len(part)
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list(pool.map(fill, files, ends))
+    return rows
 
 
 def write(out, labels):
-    import pandas as pd
+    buffer = pa.py_buffer(np.ascontiguousarray(labels, np.int32))
+    column = pa.Array.from_buffers(pa.int32(), len(labels), [None, buffer])
+    pq.write_table(pa.Table.from_arrays([column], ["cluster"]), out / "labels.parquet")
 
-    pd.DataFrame({"cluster": labels}).to_parquet(out / "labels.parquet")
+
+def floor(folder, k, out):
+    """No clustering at all: only the reading and the writing."""
+    rows = read(folder)
+    write(out, np.arange(len(rows), dtype=np.int32) % k)
+    return rows[:k]
 
 
 def scikit_learn(folder, k, out):
     from sklearn.cluster import KMeans
 
-    model = KMeans(k, random_state=0).fit(read(folder))
+    model = KMeans(k, random_state=0, copy_x=False).fit(read(folder))
     write(out, model.labels_)
     return model.cluster_centers_
 
@@ -32,11 +60,21 @@ def scikit_learn(folder, k, out):
 def faiss(folder, k, out):
     import faiss
 
-    rows = read(folder).astype(np.float32, copy=False)
+    rows = read(folder, np.float32)
     model = faiss.Kmeans(rows.shape[1], k)
     model.train(rows)
     write(out, model.assign(rows)[1])
     return model.centroids
+
+
+def superkmeans(folder, k, out):
+    from superkmeans import SuperKMeans
+
+    rows = read(folder, np.float32)
+    model = SuperKMeans(k, rows.shape[1])
+    centers = model.train(rows)
+    write(out, model.assign_training_points(rows, centers))
+    return centers
 
 
 def dask_ml(folder, k, out):
@@ -75,7 +113,14 @@ def spark(folder, k, out):
     return centers
 
 
-PEERS = {"scikit-learn": scikit_learn, "faiss": faiss, "dask-ml": dask_ml, "Spark": spark}
+PEERS = {
+    "floor": floor,
+    "scikit-learn": scikit_learn,
+    "faiss": faiss,
+    "SuperKMeans": superkmeans,
+    "dask-ml": dask_ml,
+    "Spark": spark,
+}
 
 if __name__ == "__main__":
     tool, folder, k, out = sys.argv[1:]

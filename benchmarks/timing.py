@@ -24,12 +24,15 @@ def python(*arguments):
     return done.stdout
 
 
-def alternate(calls, rounds=3, pause=0.3):
-    """Each call's median time and last result. They take turns, as a machine's speed drifts."""
-    times, results = {name: [] for name in calls}, {}
+def alternate(calls, rounds=3, pause=0.3, times=None):
+    """Each call's median time and last result. They take turns, as a machine's speed drifts.
+
+    With `times`, each call's list of them is kept there, and earlier runs count too.
+    """
+    times, results = {} if times is None else times, {}
     for _ in range(rounds):
         for name, call in calls.items():
-            if not times[name] or times[name][0] < SLOW:
+            if not times.setdefault(name, []) or times[name][0] < SLOW:
                 time.sleep(pause)  # BLAS and OpenMP threads spin for a while after their work.
                 seconds, results[name] = timed(call)
                 times[name].append(seconds)

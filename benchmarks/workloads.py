@@ -17,6 +17,8 @@ class Workload:
     k: int
     dtype: str = "float64"
     file: str | None = None
+    iterations: int = 50
+    """For the measure of the same work."""
 
     def rows(self, n_rows=None):
         n_rows, rng = n_rows or self.n_rows, np.random.default_rng(0)
@@ -70,7 +72,7 @@ WORKLOADS = {
         Workload("manyk", 1_000_000, 16, 1024, "float32"),
         Workload("embed", 200_000, 384, 256, "float32"),
         Workload("noise", 1_000_000, 32, 128, "float32"),
-        Workload("words384", 250_037, 384, 1024, "float32"),
+        Workload("words384", 250_037, 384, 1024, "float32", iterations=10),
         Workload("skin", 245_057, 3, 25, file="objective/Skin_NonSkin.txt"),
         Workload("letter", 20_000, 16, 100, file="objective/letter.txt"),
     )

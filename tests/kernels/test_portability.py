@@ -1,7 +1,12 @@
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
+
+import pytest
+
+from dkmeans.kernels.cache import target
 
 FITS = """
 import hashlib, numpy as np
@@ -13,17 +18,39 @@ for fit in KMeans(320).fit(rows), other:
     digest = hashlib.sha256(fit.cluster_centers_.tobytes() + fit.labels_.tobytes()).hexdigest()
     print(digest, fit.inertia_, fit.summary_["scores"])
 """
+KERNEL_TESTS = """
+import pytest
+from dkmeans.kernels import dots, tiles
+print(tiles.TILE, sorted(dots.DOTS))
+files = [f"tests/kernels/test_{name}.py" for name in ("search", "pruning", "sums", "draws")]
+raise SystemExit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", *files]))
+"""
+CPUS = {
+    "x86-64": (["sse", "sse2"], "8 [1, 2]"),
+    "haswell": (["sse", "sse2", "avx", "avx2", "fma"], "16 [1, 2]"),
+}
+"""The features to compile for, and the rows in a tile and the precisions that must follow."""
 
 
 def run(code, cwd=Path(__file__).parents[2], **variables):
     environment = {k: v for k, v in (os.environ | variables).items() if v is not None}
     command = [sys.executable, "-c", code]
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
-def test_a_cpu_without_wide_vectors_gives_the_same_bits(tmp_path):
-    generic = run(FITS, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
-    assert len(generic.splitlines()) == 2
-    assert generic == run(FITS)
+@cache
+def on_this_cpu():
+    return run(FITS)
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("cpu", CPUS)
+def test_another_cpu_passes_the_kernel_tests_and_gives_the_same_bits(cpu):
+    features, layout = CPUS[cpu]
+    if not set(features) <= target()[1]:
+        pytest.skip(f"this machine cannot run code for {cpu}")
+    variables = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ",".join(f"+{f}" for f in features)}
+    lines = run(FITS + KERNEL_TESTS, **variables).splitlines()
+    assert lines[:3] == [*on_this_cpu().splitlines(), layout]

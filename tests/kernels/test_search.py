@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dkmeans.kernels import search
-from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.centers import Centers, Frame
 from dkmeans.kernels.dots import DOTS, FLOAT32, INT8, INT16
 from dkmeans.metrics import Cosine, Euclidean, Manhattan
 from tests.kernels.cases import HARDSHIPS, case, cases, forced
@@ -88,3 +88,20 @@ def test_every_metric_ranks_centers_as_its_table_does(metric):
     assert np.array_equal(
         metric.neighbors(centers, 3)[0], np.argsort(between, kind="stable")[:, :3]
     )
+
+
+@pytest.mark.parametrize("precision", DOTS)
+@pytest.mark.parametrize("rounded", ["rows", "centers"])
+def test_the_bounds_hold_where_they_are_tight(precision, rounded):
+    """Rounding one side changes nothing, and rounding the other would pick the wrong center."""
+    rng, signs = np.random.default_rng(0), np.resize([1.0, -1.0], 32)
+    frame = Frame(np.zeros(32), 0)
+    for _ in range(20):
+        across = rng.normal(size=(64, 32))  # At right angles to `signs`, but for a trace.
+        across -= np.outer(across @ signs / 32, signs) * (1 - 1e-5)
+        across /= np.linalg.norm(across, axis=1)[:, None]
+        poles = np.array([signs, -signs])
+        rows, centers = (across, poles) if rounded == "rows" else (poles, across)
+        with forced(precision):
+            ids = search.nearest(rows, Centers(centers, frame), 1)[0][:, 0]
+        assert np.array_equal(ids, squared_distances(rows, centers).argmin(1))

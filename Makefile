@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # A peer must get the BLAS kernels that suit the CPU.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test lint bench bench-quality bench-large-k bench-cluster bench-memory soak bench-passes pins clean
+.PHONY: demo test lint bench bench-tables bench-screen test-mutants bench-quality bench-large-k bench-cluster bench-memory soak bench-passes pins clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -26,6 +26,17 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BENCH) benchmarks.speed $(ARGS)
 	$(BENCH) benchmarks.chart
+
+bench-tables: $(VENV)/.bench
+	$(BENCH) benchmarks.chart
+
+# The second run is compiled for AVX2, and needs an x86-64 CPU.
+bench-screen: $(VENV)/.bench
+	$(BENCH) benchmarks.screen
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma $(BENCH) benchmarks.screen
+
+test-mutants: $(VENV)/.test
+	$(BIN)/python -m tests.kernels.mutants $(ARGS)
 
 bench-quality: $(VENV)/.bench
 	$(BENCH) benchmarks.quality $(ARGS)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.assign.priced import Priced
 from dkmeans.errors import InputError
 from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.cheapest import Tariff
 from dkmeans.metrics import BUILT_IN, DistanceFunction, Metric, metric_named
 from dkmeans.model_notes import ModelNotes
 from dkmeans.rows.encoding import Encoding
@@ -37,6 +39,8 @@ class Model:
     """With cosine, the length of the mean of each cluster's unit rows, which its center lacks."""
     notes: ModelNotes | None = None
     encoding: Encoding | None = None
+    prices: np.ndarray | None = None
+    """Added to each row's costs before they are compared, if size limits bound the fit."""
 
     @property
     def inputs(self) -> Sequence[str]:
@@ -91,7 +95,10 @@ class Model:
     @cached_property
     def assigner(self) -> Nearest:
         """With the centers in the space where distances are measured."""
-        return Nearest(self.metric, Centers(self.embed(self.centers)))
+        centers = Centers(self.embed(self.centers))
+        if self.prices is None:
+            return Nearest(self.metric, centers)
+        return Priced(self.metric, centers, tariff=Tariff.of(self.prices))
 
     def embed(self, values: np.ndarray) -> np.ndarray:
         if self.space.fill is not None:

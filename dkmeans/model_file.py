@@ -56,6 +56,7 @@ class Part:
 
 PARTS: dict[str, Part] = {
     "encoding": Part(Encoding.plain, lambda fields: Encoding.from_plain(fields["encoding"])),
+    "prices": Part(np.ndarray.tolist, lambda f: numbers(f, "prices", (f["settings"]["k"],))),
 }
 """By the name of the attribute, which is also that of the field."""
 

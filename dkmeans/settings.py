@@ -30,6 +30,7 @@ class Group(StrEnum):
     COLUMNS = "Columns"
     TEXT = "Text files (detected unless given)"
     SPACE = "Space"
+    SIZES = "Sizes"
     SEARCH = "Search"
     WHERE = "Where"
     OUTPUT = "Output"
@@ -176,6 +177,25 @@ class FitSettings(Settings):
         "Time against cost. quick fits on a sample with a light search; thorough searches long.",
         Group.SEARCH,
     )
+    size_min: float | None = setting(
+        None,
+        "Least rows in a cluster, or weight with --weight.",
+        Group.SIZES,
+        "N",
+        commands=("fit",),
+        ge=0,
+    )
+    size_max: float | None = setting(
+        None,
+        "Most rows in a cluster, or weight with --weight.",
+        Group.SIZES,
+        "N",
+        commands=("fit",),
+        gt=0,
+    )
+    balanced: bool = setting(
+        False, "Make the sizes as equal as they can be.", Group.SIZES, commands=("fit",)
+    )
     init: str = setting(
         "k-means||",
         "k-means|| (or kmeans-parallel), k-means++, farthest, random, "
@@ -211,6 +231,10 @@ class FitSettings(Settings):
         "SECONDS",
         gt=0,
     )
+
+    @property
+    def limits_sizes(self) -> bool:
+        return bool(self.balanced or self.size_min or self.size_max)
 
     @field_validator("init")
     @classmethod

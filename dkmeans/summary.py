@@ -90,6 +90,9 @@ class Clusters:
     categories: list[dict[str, dict[str, float]]] | None = in_frame(default=None)
     """For each column of categories, the commonest values with their shares."""
     top_columns: list[list[str]] | None = in_frame(default=None)
+    price: np.ndarray | None = in_frame(default=None)
+    displaced: np.ndarray | None = in_frame(default=None)
+    """Under size limits, how many of its rows have a nearer center."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,17 @@ class Drift:
     swelled: list[int]
     moved: list[int] | None = None
     returned: list[int] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binding:
+    """The size limits, and the ids of the clusters that would be smaller or larger without them."""
+
+    size_min: float
+    size_max: float
+    at_min: list[int]
+    at_max: list[int]
+    n_displaced: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +169,7 @@ class FitSummary(Summary):
     history: list[float]
     settings: dict[str, Any]
     drift: Drift | None = None
+    limits: Binding | None = None
     clusters: Clusters
 
 

@@ -32,7 +32,7 @@ SIGNATURES = {
     "time_limit=None, outliers=5, "
     "covariances=False, oversampling_factor=2, verbose=0, algorithm='lloyd', copy_x=True, "
     "init_max_iter=None, precompute_distances='auto', n_jobs=None, effort='normal', "
-    "categorical=None)",
+    "categorical=None, size_min=None, size_max=None, balanced=False)",
 }
 WEIGHTED = "fit partial_fit fit_predict fit_transform score"
 KMEANS_METHODS = dict.fromkeys(WEIGHTED.split(), "(X, y=None, sample_weight=None)") | {
@@ -58,19 +58,22 @@ FOLDER = "output overwrite resume checkpoint_every"
 LABELS = "labels labels_format nearest partition_by_cluster"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} {LABELS} report outliers covariances show "
-    "effort checkpoint brief keep_scaling refit categorical",
+    "effort checkpoint brief keep_scaling refit categorical size_min size_max balanced",
     "predict": f"{COMMON} {FOLDER} {LABELS} missing metric",
     "sweep": f"{COMMON} {FITTING} {FOLDER} report effort categorical",
     "inspect": f"{COMMON} {FITTING} effort categorical",
     "segment": f"k output color_space position_weight seed overwrite {TERMINAL}",
 }
 SWITCHES = "header refine labels report overwrite resume covariances json quiet keep_scaling"
-SWITCHES += " brief partition_by_cluster"
+SWITCHES += " brief balanced partition_by_cluster"
 SHORT = {"k": "-k", "output": "-o", "quiet": "-q"}
 DEFAULTS = {
     "missing": "skip",
     "scale": "none",
     "effort": "normal",
+    "size_min": None,
+    "size_max": None,
+    "balanced": False,
     "keep_scaling": False,
     "metric": "euclidean",
     "p": 2,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dkmeans.cli.text import aligned, heading, number, paragraph, table
+from dkmeans.report.words import binding_text
 from dkmeans.wording import STOP_REASONS, byte_size, counted, duration, shown
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ def fit_view(summary: FitSummary, width: int) -> list[str]:
         *_descriptions(summary, width),
         *_scores(summary),
     ]
+    if summary.limits:
+        lines += ["", *paragraph(binding_text(summary), width)]
     if len(summary.tries) > 1:
         costs = "; ".join(number(attempt.inertia) for attempt in summary.tries)
         lines += ["", *paragraph(f"Cost of each try: {costs}", width)]

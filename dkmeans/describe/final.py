@@ -12,6 +12,7 @@ from dkmeans.fit.center_rules import CENTER_RULES, without_empty_clusters
 from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.problem import Problem
+from dkmeans.fit.sizes.settling import settle
 from dkmeans.kernels.centers import Centers
 from dkmeans.reduce.costs import distances
 from dkmeans.reduce.ranking import NO_ROW, Top
@@ -29,10 +30,12 @@ def finalize(
     wanted: Wanted,
     by_size: bool,
     assigner_for: Callable[[np.ndarray], Nearest] | None = None,
+    prices: np.ndarray | None = None,
 ) -> Statistics:
     """The centers in the input's units, with the statistics of exactly those centers.
 
     With `assigner_for`, the labels go on from the search's, and only doubtful rows are redone.
+    `prices` are those that the search ended with, if size limits bound it.
     """
     metric, centers = prepared.metric, prepared.space.unscaled(points)
     if assigner_for:
@@ -40,14 +43,15 @@ def finalize(
     else:
         state = prepared.points.new_state()
         assigner = metric.assigner(metric, Centers(prepared.embed(centers)), state)
-    sizes, weights = _count(prepared, assigner)
+    if prices is None:
+        sizes, weights = _count(prepared, assigner)
 
-    if not weights.all():  # Rounding to the input's units and back has emptied a cluster.
+    if prices is None and not weights.all():  # Rounding to the input's units has emptied one.
         clusters = Clustering.around(problem.on(prepared.points), assigner.centers.points)
         if (refilled := without_empty_clusters(clusters)) is not clusters:
             centers = prepared.space.unscaled(refilled.centers)
             assigner = assigner.moved_to(prepared.embed(centers))
-            sizes, _ = _count(prepared, assigner)
+            sizes, weights = _count(prepared, assigner)
 
     real_rows = CENTER_RULES[problem.center].real_rows and prepared.points is not prepared.inputs
     if real_rows:  # As the input has them, not scaled there and back.
@@ -55,19 +59,39 @@ def finalize(
         numbers = prepared.measure(assigner, {"nearest": nearest})["nearest"].numbers[:, 0]
         centers[numbers != NO_ROW] = fetch(prepared.inputs, numbers[numbers != NO_ROW])
         assigner = assigner.moved_to(prepared.embed(centers))
-        sizes, _ = _count(prepared, assigner)
+        sizes, weights = _count(prepared, assigner)
 
-    for _ in range(_MOST_RENUMBERINGS):  # Renumbering can hand a tied row to another cluster.
-        if not (by_size and (np.diff(sizes) > 0).any()):
-            break
-        order = np.argsort(-sizes, kind="stable")
-        centers, assigner = centers[order], assigner.moved_to(assigner.centers.points[order], order)
-        sizes, _ = _count(prepared, assigner)
+    if prices is None and by_size:
+        centers, assigner, sizes, weights = _by_size(prepared, centers, assigner, sizes, weights)
+    if (limits := problem.sizes) and not (prices is None and limits.hold(weights)):
+        assigner = settle(prepared, assigner.centers, prices, limits)
+        sizes, weights = _count(prepared, assigner)
+        if by_size:
+            centers, assigner, sizes, weights = _by_size(
+                prepared, centers, assigner, sizes, weights
+            )
+        limits.verify(weights)
 
     stats = measure_clusters(prepared, assigner, centers, sizes, wanted)
     # A column of weight 0 has no place in the space, so the clusters' means stand in.
     ignored = (prepared.space.factors == 0) & (not real_rows)
     return replace(stats, centers=np.where(ignored, stats.inputs.means, centers))
+
+
+def _by_size(
+    prepared: Prepared,
+    centers: np.ndarray,
+    assigner: Nearest,
+    sizes: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, Nearest, np.ndarray, np.ndarray]:
+    for _ in range(_MOST_RENUMBERINGS):  # Renumbering can hand a tied row to another cluster.
+        if not (np.diff(sizes) > 0).any():
+            break
+        order = np.argsort(-sizes, kind="stable")
+        centers, assigner = centers[order], assigner.moved_to(assigner.centers.points[order], order)
+        sizes, weights = _count(prepared, assigner)
+    return centers, assigner, sizes, weights
 
 
 def _count(prepared: Prepared, assigner: Nearest) -> tuple[np.ndarray, np.ndarray]:

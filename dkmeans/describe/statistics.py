@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
+from dkmeans.assign.priced import Priced
 from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.draws import uniforms
 from dkmeans.metrics import Metric
@@ -48,6 +49,12 @@ class Statistics:
     @property
     def inertia(self) -> float:
         return self.costs.total
+
+    @property
+    def prices(self) -> np.ndarray | None:
+        """If size limits bind."""
+        priced = isinstance(self.assigner, Priced) and self.assigner
+        return priced.prices if priced and priced.prices.any() else None
 
     @property
     def max_distances(self) -> np.ndarray:

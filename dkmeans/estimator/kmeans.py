@@ -22,6 +22,7 @@ from dkmeans.estimator.fitted import FittedState
 from dkmeans.estimator.inputs import Input, as_input
 from dkmeans.estimator.notices import forward_notices
 from dkmeans.estimator.runtime import current_runtime
+from dkmeans.estimator.settled import settled_labels
 from dkmeans.io.location import Location, Path
 from dkmeans.jobs.fit import fit
 from dkmeans.jobs.predict import Labeler, check_nearest, predict
@@ -81,6 +82,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         With a model as `init`, use its scaling instead of working one out from X.
     missing : "error", "skip" or "mean"
         What to do about a missing value. A skipped row has the label -1.
+    size_min, size_max : number
+        Limits on each cluster's rows, or on its weight. `labels_` keeps them exactly.
+    balanced : bool
+        Make the sizes as equal as they can be.
     sample : int
         Fit on about this many rows, then label and measure all of them.
     time_limit : float
@@ -148,6 +153,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         n_jobs: int | None = None,
         effort: str = "normal",
         categorical: Any = None,
+        size_min: float | None = None,
+        size_max: float | None = None,
+        balanced: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.effort = effort
@@ -171,6 +179,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         self.outliers = outliers
         self.covariances = covariances
         self.oversampling_factor = oversampling_factor
+        self.size_min = size_min
+        self.size_max = size_max
+        self.balanced = balanced
         self.verbose = verbose
         self.algorithm = algorithm
         self.copy_x = copy_x
@@ -202,7 +213,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
         if rows.table:
             rows.table.check_unchanged()
         self._adopt(result.model, result)
-        self.labels_ = self._label(rows) if rows.lazily else result.labels
+        if rows.lazily and result.settled:
+            self.labels_ = settled_labels(rows.lazily, result.model, result.settled)
+        else:
+            self.labels_ = self._label(rows) if rows.lazily else result.labels
         return self
 
     @in_python()

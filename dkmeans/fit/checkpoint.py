@@ -7,7 +7,7 @@ import numpy as np
 
 from dkmeans.fit.lloyd import Run
 
-_ARRAYS = "centers", "earlier_means"
+_ARRAYS = "centers", "earlier_means", "prices"
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ class Run:
     """Set for as long as the run goes on with momentum."""
     draft: bool = False
     """At large k, until the rounds are over. There may be more than k centers."""
+    prices: np.ndarray | None = None
+    """Once size limits bind."""
 
     @property
     def cost(self) -> float:

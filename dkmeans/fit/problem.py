@@ -8,6 +8,7 @@ import numpy as np
 
 from dkmeans.engine.dataset import Dataset, small_dataset
 from dkmeans.fit.effort import EFFORTS, Effort
+from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.metrics import Metric
 from dkmeans.rows.encoding import Encoding
 
@@ -43,6 +44,7 @@ class Problem:
     effort: Effort = EFFORTS["normal"]
     encoding: Encoding | None = None
     """Of sparse rows or categories."""
+    sizes: SizeLimits | None = None
 
     @property
     def least_squares(self) -> bool:

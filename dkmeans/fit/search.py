@@ -18,6 +18,7 @@ from dkmeans.fit.problem import Problem
 from dkmeans.fit.regrouping import refiner_for
 from dkmeans.fit.rounds import first_draft, in_rounds, suits_rounds
 from dkmeans.fit.seeding import Seeds, candidates_at, find_seeds, seeds_from_a_sample
+from dkmeans.fit.sizes.search import limited_try
 from dkmeans.fit.stop_rules import Limits
 from dkmeans.kernels.draws import stream
 from dkmeans.reduce.costs import Cost
@@ -40,8 +41,12 @@ def search(
     state: Checkpoint,
     on_checkpoint: Callable[[Checkpoint], None] = lambda state: None,
     steady: bool = False,
+    prices: np.ndarray | None = None,
 ) -> Found:
-    """Go on from `state` until no try is left. If `steady`, leave `start` only for a real gain."""
+    """Go on from `state` until no try is left. If `steady`, leave `start` only for a real gain.
+
+    `prices` go with `start`, under size limits.
+    """
     limits, assigner_for = limits_for(problem, settings), None
     n_tries = settings.n_init if start is None or settings.refine else 1
 
@@ -60,19 +65,25 @@ def search(
         run, assigner_for = state.current, None
         seed = stream(settings.seed, "try", len(state.tries))
         if run is None:
-            save(run := _first_run(problem, settings, start, seed, steady))
+            priced = None if start is None or prices is None else Run(start, prices=prices)
+            save(run := priced or _first_run(problem, settings, start, seed, steady))
         if run.draft:
             save(run := in_rounds(problem, settings, start, run, seed, save, steady))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
-        run, clusters = lloyd_with_momentum(problem, run, limits, report)
+        if problem.sizes:
+            refining = seed if _refines(settings, start) else None
+            run, clusters = limited_try(problem, run, limits, report, start, refining)
+        else:
+            run, clusters = lloyd_with_momentum(problem, run, limits, report)
+        free = run.prices is None
         # Equal solutions must tie, whichever way each was reached.
-        cost = clusters.reduce(Cost()) if n_tries > 1 else run.cost
+        cost = clusters.reduce(Cost()) if n_tries > 1 and free else run.cost
         # By weight for now; the last passes settle the order by size.
-        order = np.argsort(-clusters.weights, kind="stable") if start is None else None
+        order = np.argsort(-clusters.weights, kind="stable") if start is None and free else None
         run = run.at(run.centers if order is None else run.centers[order], cost)
         emit(Progress("iterate", run.n_iter, run.n_iter, run.cost))
         state = state.after(run)
-        if state.best is run:
+        if state.best is run and free:
             assigner_for = partial(clusters.assigner.moved_to, order=order)
         del clusters  # Frees its state on the workers before the next try.
         on_checkpoint(state)
@@ -86,11 +97,14 @@ def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
 
 
+def _refines(settings: FitSettings, start: np.ndarray | None) -> bool:
+    return (start is None if settings.refine is None else settings.refine) and settings.k > 1
+
+
 def _first_run(
     problem: Problem, settings: FitSettings, start: np.ndarray | None, seed: int, steady: bool
 ) -> Run:
-    k = settings.k
-    refine = (start is None if settings.refine is None else settings.refine) and k > 1
+    k, refine = settings.k, _refines(settings, start)
     if refine and suits_rounds(problem, k) and (start is not None or settings.init == "k-means||"):
         return first_draft(problem, settings, start, seed, steady)
     many_rows = not takes_every_row(problem, k)

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -17,6 +17,7 @@ from dask.core import flatten, get_dependencies
 from dask.system import CPU_COUNT
 
 from dkmeans.errors import InputError
+from dkmeans.events import Notice, emit
 from dkmeans.io.columns import MAX_COLUMNS
 from dkmeans.io.memory import (
     array_batch,
@@ -60,14 +61,51 @@ def whole_rows(array: da.Array) -> da.Array:
     return array.rechunk({1: -1}) if array.numblocks[1] > 1 else array
 
 
+@dataclass(frozen=True)
+class ByRowNumber:
+    """A function for labels that also takes the number of its first row, if it can be known."""
+
+    numbered: Callable[[Any, int], np.ndarray]
+    otherwise: Callable[[Any], np.ndarray]
+
+    def __call__(self, values: Any) -> np.ndarray:
+        return self.otherwise(values)
+
+    def can_number(self, collection: Any) -> bool:
+        if shuffled := last_shuffles(collection):
+            message = (
+                "After a shuffle the rows have no fixed order, so labels_ is what predict gives, "
+                "and tied rows may break the size limits. Call persist() on X before the fit."
+            )
+            emit(Notice(message, "warning"))
+        return not shuffled
+
+
 def map_array(array: da.Array, function: Callable[[Any], np.ndarray], width: int | None) -> Any:
     """An array of `width` columns, or without a width one of labels."""
+    if isinstance(function, ByRowNumber) and function.can_number(array):
+        return _map_numbered(array, function.numbered)
     step = partial(_apply, array.shape[1], function)
     name = f"dkmeans_predict-{tokenize(os.urandom(16))}"
     if width is None:
         return da.blockwise(step, "i", array, "ij", name=name, meta=np.empty(0, np.int32))
     meta = np.empty((0, 0), float_type(array.dtype))
     return array.map_blocks(step, name=name, chunks=(array.chunks[0], (width,)), meta=meta)
+
+
+def _map_numbered(array: da.Array, function: Callable[[Any, int], np.ndarray]) -> Any:
+    lengths = array.chunks[0]
+    if math.isnan(sum(lengths)):
+        lengths = array.copy().compute_chunk_sizes().chunks[0]
+    firsts = da.from_array(np.cumsum([0, *lengths[:-1]]), chunks=1)
+
+    def step(chunk: Any, first: np.ndarray) -> np.ndarray:
+        return _apply(width, lambda values: function(values, int(first[0])), chunk)
+
+    width, name = array.shape[1], f"dkmeans_labels-{tokenize(os.urandom(16))}"
+    how = {"align_arrays": False, "adjust_chunks": {"i": array.chunks[0]}}
+    meta = np.empty(0, np.int32)
+    return da.blockwise(step, "i", array, "ij", firsts, "i", name=name, meta=meta, **how)
 
 
 def _apply(width: int, function: Callable[[Any], np.ndarray], chunk: Any) -> np.ndarray:

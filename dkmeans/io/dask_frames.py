@@ -18,6 +18,7 @@ from dask.dataframe.utils import make_meta
 from dkmeans.errors import InputError
 from dkmeans.io.dask_collections import (
     UNORDERED,
+    ByRowNumber,
     as_pieces,
     last_shuffles,
     mismatch,
@@ -78,10 +79,24 @@ def map_frame(
 ) -> Any:
     """An array of `width` columns, or without a width a Series of labels on the frame's index."""
     frame, reader = _narrowed(frame, reader.features_only())
+    if isinstance(function, ByRowNumber) and function.can_number(frame):
+        # Not by `partition_info`, which starts again at 0 when a user takes some partitions.
+        ends = frame.map_partitions(_length, meta=(None, np.int64)).cumsum()
+        numbered = partial(_numbered, reader, function.numbered)
+        return frame.map_partitions(numbered, ends, meta=("cluster", np.int32))
     step = partial(_apply, reader, function)
     if width is None:
         return frame.map_partitions(partial(_as_series, step), meta=("cluster", np.int32))
     return frame.map_partitions(step, meta=np.empty((0, width), reader.request.dtype))
+
+
+def _length(rows: pd.DataFrame) -> pd.Series:
+    return pd.Series([len(rows)])
+
+
+def _numbered(reader: FrameReader, function: Callable, rows: pd.DataFrame, end: pd.Series) -> Any:
+    first_row = int(end.iloc[0]) - len(rows)
+    return _as_series(lambda rows: function(reader(rows).values, first_row), rows)
 
 
 def _apply(reader: FrameReader, function: Callable[[Any], np.ndarray], rows: Any) -> np.ndarray:

@@ -7,7 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dkmeans.assign.priced import Settled
 from dkmeans.describe import summary as summaries
+from dkmeans.describe.binding import with_binding
 from dkmeans.describe.encoded import completed
 from dkmeans.describe.final import finalize
 from dkmeans.describe.sample import Sample
@@ -18,6 +20,7 @@ from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.search import search
+from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.jobs import auto_k
 from dkmeans.jobs.encoding import encoded
 from dkmeans.jobs.reading import opened, warn_of_columns
@@ -49,6 +52,8 @@ class FitResult:
     sample: Sample
     score: Callable[[], Scores] = field(kw_only=True)
     labels: np.ndarray | None = field(kw_only=True)
+    settled: Settled | None = field(default=None, kw_only=True)
+    """Under size limits, what gives the fit's own labels. The model cannot part tied rows."""
 
     @cached_property
     def summary(self) -> FitSummary:
@@ -87,14 +92,19 @@ def fit(
         if isinstance(settings, AutoK):
             settings = auto_k.with_k(prepared, problem, settings, state)
             summaries.check_details(details, settings.k, len(source.columns))
-        found = search(problem, settings, points, state, on_checkpoint or (lambda _: None), steady)
+        problem = replace(problem, sizes=SizeLimits.of(settings, prepared.inputs.survey))
+        prices = refit.prices if refit and problem.sizes else None
+        keep = on_checkpoint or (lambda _: None)
+        found = search(problem, settings, points, state, keep, steady, prices)
 
         emit(Progress("statistics", 0, 1))
         run, wanted = found.best, summaries.wanted_rows(details, settings)
         assigner_for = found.assigner_for if problem.data is prepared.points else None
         if refit and (order := refit.order(prepared.space.unscaled(run.centers))) is not None:
-            run, assigner_for = replace(run, centers=run.centers[order]), None
-        stats = finalize(prepared, problem, run.centers, wanted, first is None, assigner_for)
+            prices = None if run.prices is None else run.prices[order]
+            run, assigner_for = replace(run, centers=run.centers[order], prices=prices), None
+        by_size = first is None
+        stats = finalize(prepared, problem, run.centers, wanted, by_size, assigner_for, run.prices)
         _check_occupied(stats, allow_empty)
         warn_of_columns(source, settings, prepared.inputs.survey, stats.inputs)
         stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
@@ -124,10 +134,15 @@ def fit(
         if isinstance(start, Model) and first is not None:
             changes = summaries.changes(prepared, stats, first, start.sizes)
             summary = replace(summary, clusters=replace(summary.clusters, change=changes))
+        if problem.sizes:
+            summary = with_binding(summary, prepared, stats, problem.sizes)
         if prepared.encoding:
             summary, sample = completed(summary, sample, prepared.encoding, stats)
         labels = measured.get("labels")
-        return FitResult(model, record.added_to(summary), sample, score=score, labels=labels)
+        settled = stats.assigner if isinstance(stats.assigner, Settled) else None
+        return FitResult(
+            model, record.added_to(summary), sample, score=score, labels=labels, settled=settled
+        )
 
 
 def model_of(
@@ -149,6 +164,7 @@ def model_of(
         counts=stats.inputs.masses,
         inertia=stats.inertia,
         function=function,
+        prices=stats.prices,
         resultants=1 - stats.per_weight(stats.costs) if prepared.metric.embeds else None,
         notes=summaries.model_notes(source.columns, stats, prepared.encoding),
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dkmeans.assign.assignment import Assignment
+from dkmeans.assign.priced import Settled
 from dkmeans.describe.drift import drift_from, warn_of
 from dkmeans.engine.blocks import Block
 from dkmeans.engine.dataset import NoRows
@@ -76,6 +77,17 @@ class Labeler(Inspection):
         """For one chunk of a lazy result."""
         rows = self._inspected(values)
         labels, _ = self.model.label(rows.values)
+        return labels if rows.skipped is None else np.where(rows.skipped, np.int32(-1), labels)
+
+    def settled_labels(self, settled: Settled, values: np.ndarray, first_row: int) -> np.ndarray:
+        """For one chunk of the rows that were fitted under size limits."""
+        if isinstance(values, SparseRows) and not self.model.encoding:
+            parts: list[np.ndarray] = []
+            for tile in tiles(values, len(self.columns)):
+                parts.append(self.settled_labels(settled, tile, first_row + sum(map(len, parts))))
+            return np.concatenate(parts)
+        rows = self._inspected(values)
+        labels = settled.labels_from(self.model.embed(rows.values), first_row)
         return labels if rows.skipped is None else np.where(rows.skipped, np.int32(-1), labels)
 
     @_by_tiles

@@ -81,6 +81,10 @@ class Refit:
         )
 
     @property
+    def prices(self) -> np.ndarray | None:
+        return self.before.prices if self.comparable else None
+
+    @property
     def comparable(self) -> bool:
         names = {"metric", "p", "scale", "column_weights"}
         has_metric = self.before.function or ":" not in self.before.metric_name
@@ -112,7 +116,7 @@ class Refit:
         errors = 1 / np.maximum(before.sizes, 1) + 1 / np.maximum(model.sizes, 1)
         allowance = np.maximum(1, 9 * errors) ** (1 if before.metric.least_squares else 0.5)
         moves = self._costs(points, self._points)
-        nearest, least = before.assigner.label(points)
+        nearest, least = self._nearest(self._points).label(points)
         far = (moves > allowance * self._mean_costs) | ((nearest != ids) & (least < moves / 2))
 
         away = np.isin(ids, list(self._homes))
@@ -156,7 +160,7 @@ class Refit:
         """Whether each point is within its id's spread of home, or nearer than to any center."""
         spreads = self._mean_costs.copy()
         spreads[list(self._homes)] = [home.mean_cost for home in self._homes.values()]
-        _, least = self.before.assigner.label(points)
+        _, least = self._nearest(self._points).label(points)
         return self._costs(points, self._home_points) <= np.maximum(spreads, least)
 
     @property

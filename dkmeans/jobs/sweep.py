@@ -52,6 +52,11 @@ def sweep(
     asked = sorted(set(ks))
     if not asked or asked[0] < 1:
         raise InputError("A sweep needs values of k from 1 up, such as 2..20.")
+    if settings.limits_sizes:
+        raise InputError(
+            "A sweep cannot keep --size-min, --size-max or --balanced. Sweep without them, then "
+            "fit the k that you choose."
+        )
     settings = settings.model_copy(update={"k": asked[-1]})
     starting_centers(None, source, with_scaling_of(None, settings))
     with (

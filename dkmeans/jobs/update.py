@@ -26,6 +26,11 @@ def update(model: Model, source: Source, runtime: Runtime) -> Model:
             "partial_fit keeps running means, so it needs mean centers and the euclidean or cosine "
             "metric. Use fit, which also handles data larger than memory."
         )
+    if model.settings.limits_sizes:
+        raise InputError(
+            "partial_fit cannot keep size_min, size_max or balanced, as it cannot move the rows of "
+            "earlier batches. Use fit, which also handles data larger than memory."
+        )
     settings = model.settings.model_copy(update={"sample": None})
     with (
         observed(source),

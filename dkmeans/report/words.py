@@ -70,11 +70,40 @@ class Finding:
 def findings(summary: FitSummary) -> list[Finding]:
     """Say what a reader should know before believing the clusters."""
     found = [_separation(summary), _convergence(summary)]
+    if summary.limits:
+        found.append(Finding(binding_text(summary)))
     if skipped := summary.n_skipped:
         share = skipped / (skipped + summary.n_rows)
         text = f"Left out for missing values: {counted(skipped, 'row')} ({percent(share)})."
         found.append(Finding(text, doubtful=share > 0.05))
     return found
+
+
+def binding_text(summary: FitSummary) -> str:
+    """Say which size limits bind, and how many rows they keep from their nearest cluster."""
+    limits = summary.limits
+    assert limits
+    if not (limits.at_min or limits.at_max):
+        return "The size limits do not bind: every row is in its nearest cluster."
+    held = [
+        f"the {name} size of {limit:,.10g} holds {_clusters(ids)}"
+        for name, limit, ids in (
+            ("largest", limits.size_max, limits.at_max),
+            ("smallest", limits.size_min, limits.at_min),
+        )
+        if ids
+    ]
+    state = "the sizes are balanced" if summary.settings.get("balanced") else ", and ".join(held)
+    displaced = (
+        f"{counted(limits.n_displaced, 'row')} ({percent(limits.n_displaced / summary.n_rows)})"
+    )
+    return f"{state.capitalize()}. Not in their nearest cluster: {displaced}."
+
+
+def _clusters(ids: list[int]) -> str:
+    if len(ids) > 8:
+        return counted(len(ids), "cluster")
+    return f"cluster{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}"
 
 
 def _separation(summary: FitSummary) -> Finding:

@@ -1,0 +1,1 @@
+"""Clusters of limited size, by one price for each cluster."""

@@ -1,0 +1,86 @@
+"""A sample of the rows near the clusters' borders, from which the next prices are worked out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dkmeans.assign.priced import Priced
+from dkmeans.engine.dataset import Dataset
+from dkmeans.engine.survey import Survey
+from dkmeans.fit.sizes.limits import SizeLimits
+from dkmeans.fit.sizes.rough import rough_prices
+from dkmeans.fit.sizes.transport import transport
+from dkmeans.kernels.draws import uniforms_at
+from dkmeans.reduce.borders import Borders, Points
+from dkmeans.reduce.ranking import NO_ROW
+from dkmeans.reduce.rows import Picked
+from dkmeans.scan import Reduction, scan
+
+SIDES = 4
+"""Borders of a cluster that are sampled apart, so that a crowded one does not hide the others."""
+
+
+_MOST_ROWS = 2**16
+"""Finding prices for this many costs about as much as a pass over ten times as many."""
+_EXACT = 2**16
+"""Rows times centers up to which exact prices cost little more than rough ones."""
+
+
+def border_size(k: int, survey: Survey) -> int:
+    """1,024 rows a cluster set its size to about 0.2%, unless they are too many to search."""
+    most = min(_MOST_ROWS, 2**24 // survey.row_length)
+    return int(max(min(max(1024 * k, 2**15), most), 32 * k))
+
+
+@dataclass(frozen=True)
+class Border:
+    rows: Picked
+    chances: np.ndarray | None = None
+    """Of each row to be in the sample. None if these are all the rows."""
+    labels: np.ndarray | None = None
+    exact: bool = False
+
+    def prices_for(self, priced: Priced, weights: np.ndarray, limits: SizeLimits) -> np.ndarray:
+        """For centers near those of the sample, whose clusters had these `weights`."""
+        rows, labels, k = self.rows, self.labels, limits.k
+        if self.chances is not None and labels is not None:
+            # A row also stands for some that were left out, whose weight is known for each cluster.
+            others = rows.weights * (1 / self.chances - 1 + 1e-9)
+            left_out = (weights - np.bincount(labels, rows.weights, k)).clip(0)
+            others *= left_out[labels] / np.bincount(labels, others, k)[labels]
+            rows = replace(rows, weights=rows.weights + others)
+        prices, misplaced = rough_prices(priced, rows, np.zeros(k), limits)
+        tolerance = 0 if self.exact else 2 * k * limits.total / len(rows)
+        if misplaced <= tolerance:
+            return prices
+        # Ties, or groups of clusters that lie far apart, stop the ascent.
+        return transport(priced.at(prices), rows, np.zeros(k), limits, tolerance).prices
+
+
+def scan_border(
+    data: Dataset,
+    priced: Priced,
+    reductions: Sequence[Reduction],
+    size: int,
+    seed: int,
+    inputs: Dataset | None = None,
+) -> list[Any]:
+    """The results of a pass, and last its border. The weights are those of the `inputs`."""
+    k = len(priced.centers)
+    if (inputs or data).survey.n_weighted <= 1.25 * size:
+        *results, rows = scan(data, priced, [*reductions, Points()], inputs=inputs)
+        return [*results, Border(rows, exact=len(rows) * k <= _EXACT)]
+    sides = min(k, SIDES)
+    borders = Borders(priced.prices, sides, size // (k * sides) + 1, seed)
+    *results, ranking = scan(data, priced, [*reductions, borders], inputs=inputs)
+    strata, places = np.nonzero(ranking.numbers[:, :-1] != NO_ROW)
+    order = np.argsort(ranking.numbers[strata, places])
+    strata, places = strata[order], places[order]
+    [rows] = scan(data, None, [Points(ranking.numbers[strata, places])], inputs=inputs)
+    # The first key that was left out is the bar that the others passed.
+    with np.errstate(over="ignore"):
+        chances = ranking.keys[strata, -1] / ranking.keys[strata, places]
+    chances = np.minimum(chances * uniforms_at(seed, rows.numbers), 1)
+    return [*results, Border(rows, chances, strata // sides)]

@@ -105,3 +105,7 @@ month: $(VENV)/.test
 
 bench-choose-k: $(VENV)/.base
 	$(BENCH) benchmarks.choose_k $(ARGS)
+
+.PHONY: bench-files
+bench-files: $(VENV)/.base
+	$(BENCH) benchmarks.files $(ARGS)

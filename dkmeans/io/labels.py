@@ -1,5 +1,6 @@
 """Writing each row's cluster, one file for each part."""
 
+import inspect
 import json
 import os
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ _OWN_SCHEMA = pa.schema(
     [pa.field("row", pa.int64(), False), ("cluster", pa.int32()), ("distance", pa.float64())]
 )
 _OWN_COLUMNS = _OWN_SCHEMA.names
+_PAGE_ROWS = 2**17
+"""A megabyte of distances. Newer PyArrows end a page at 20,000 rows, which is slower."""
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^ *[+-]?([0-9][0-9.,]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
 
@@ -128,6 +131,8 @@ def _write_parquet(table: pa.Table, sink: pa.NativeFile) -> None:
 
     # Dictionaries and codecs would double the time, and gain little on these three columns.
     kept = [name for name in table.column_names if name not in _OWN_COLUMNS]
+    can = "max_rows_per_page" in inspect.signature(pq.write_table).parameters
+    longer_pages = {"max_rows_per_page": _PAGE_ROWS} if can else {}
     pq.write_table(
         table,
         sink,
@@ -137,7 +142,8 @@ def _write_parquet(table: pa.Table, sink: pa.NativeFile) -> None:
         ),
         compression="snappy" if kept else "none",
         write_statistics=False,
-        write_batch_size=2**14,
+        write_batch_size=2**14 if kept else _PAGE_ROWS,
+        **longer_pages,
     )
 
 

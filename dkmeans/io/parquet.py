@@ -231,7 +231,11 @@ class ParquetPart:
             wanted = list(places.values())
             if kept:
                 self._check_times([place for place in int96_places(parquet) if place in wanted])
-            for arrays in read_columns(parquet, self.groups, wanted, size, request.scratch):
+            plain = not kept and not any(column.width for column in numeric)
+            row_bytes = sum(column.dtype.itemsize for column in numeric) if plain else None
+            for arrays in read_columns(
+                parquet, self.groups, wanted, size, request.scratch, row_bytes
+            ):
                 seen += len(arrays[0])
                 if live is not None:
                     mask = arrow.from_numpy(live[seen - len(arrays[0]) : seen])
@@ -269,7 +273,9 @@ class ParquetPart:
             row_bytes += max(stored // self.stored_rows, 64 * len(request.kept))
         # Many columns need long chunks, or the work for each column outweighs the decoding.
         least = min(8192, 4 * _CHUNK_BYTES // row_bytes) if len(request.features) > 1 else 1
-        return max(1, least, min(_CHUNK_BYTES // row_bytes, 2**16))
+        # One column of vectors is a quarter faster in chunks that stay in the cache.
+        aim = _CHUNK_BYTES if len(request.features) > 1 else _CHUNK_BYTES // 4
+        return max(1, least, min(aim // row_bytes, 2**16))
 
     def _numbers(self, column: Column, array: pa.Array, first: int) -> np.ndarray:
         try:

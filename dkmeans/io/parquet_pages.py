@@ -100,11 +100,24 @@ def read_columns(
     places: Sequence[int],
     size: int,
     scratch: str | None,
+    row_bytes: int | None = None,
 ) -> Iterator[list[pa.Array]]:
-    """The same, but a row group that is both long and wide goes by way of files in `scratch`."""
+    """The same, but a wide row group is decoded a few columns at a time where that holds less.
+
+    It is then given whole, if `row_bytes` shows it to be small, or by way of files in `scratch`.
+    """
     largest = max((parquet.metadata.row_group(g) for g in groups), key=lambda g: g.num_rows)
     column_bytes = largest.total_byte_size // max(largest.num_columns, 1)
     held = len(places) * min(2 * column_bytes, _COLUMN_BYTES)
+    whole = row_bytes and row_bytes * largest.num_rows <= min(held, _MOST_HELD_BYTES)
+    if whole and len(places) > _SLAB_COLUMNS and largest.num_rows > size:
+        for group in groups:
+            if rows := parquet.metadata.row_group(group).num_rows:
+                slabs = (stream_columns(parquet, [group], some, rows) for some in _slabs(places))
+                yield _aligned(
+                    [array for slab in slabs for arrays in slab for array in arrays], places, rows
+                )
+        return
     needed = 2 * len(places) * max(column_bytes, 8 * largest.num_rows)
     if held <= _MOST_HELD_BYTES or _free_bytes(scratch) < needed:
         yield from stream_columns(parquet, groups, places, size)
@@ -121,16 +134,26 @@ def read_columns(
             ) from None
 
 
+def _slabs(places: Sequence[int]) -> list[Sequence[int]]:
+    step = max(_SLAB_COLUMNS, -(-len(places) // _MOST_SLABS))
+    return [places[start : start + step] for start in range(0, len(places), step)]
+
+
+def _aligned(arrays: list[pa.Array], places: Sequence[int], rows: int) -> list[pa.Array]:
+    if list(map(len, arrays)) != [rows] * len(places):
+        raise EOFError("its columns differ in length")
+    return arrays
+
+
 def _by_slabs(
     parquet: pq.ParquetFile, group: int, places: Sequence[int], size: int, scratch: str | None
 ) -> Iterator[list[pa.Array]]:
     """Decode a few columns at a time to nameless files, then read those side by side."""
-    step = max(_SLAB_COLUMNS, -(-len(places) // _MOST_SLABS))
     with ExitStack() as stack:
         slabs = []
-        for start in range(0, len(places), step):
+        for some in _slabs(places):
             spool, writer = stack.enter_context(tempfile.TemporaryFile(dir=scratch)), None
-            for arrays in stream_columns(parquet, [group], places[start : start + step], size):
+            for arrays in stream_columns(parquet, [group], some, size):
                 batch = pa.RecordBatch.from_arrays(arrays, [""] * len(arrays))
                 writer = writer or pa.ipc.new_stream(spool, batch.schema)
                 writer.write_batch(batch)

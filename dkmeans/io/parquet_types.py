@@ -10,6 +10,9 @@ import pyarrow as pa
 from dkmeans.io import arrow, spark_vectors
 from dkmeans.io.columns import Column, check_width
 
+_VIEWABLE = {pa.from_numpy_dtype(code).id: np.dtype(code) for code in "bhiqBHIQefd"}
+"""With hundreds of columns, the general way to tell a type would cost a third of the decoding."""
+
 
 class NotNumeric(Exception):
     """Row `row` of an array cannot be a feature; the caller knows the file."""
@@ -123,6 +126,9 @@ def unwrapped(array: pa.Array) -> pa.Array:
 
 def to_numbers(array: pa.Array, width: int | None = None) -> np.ndarray:
     """A column of numbers, or a matrix of vectors that are `width` long. Nulls become NaN."""
+    dtype = _VIEWABLE.get(array.type.id)
+    if dtype is not None and not (width or array.null_count) and len(array):
+        return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
     array = unwrapped(array)
     if width and spark_vectors.is_spark_vector(array.type):
         try:
@@ -149,6 +155,8 @@ def lengths_of(vectors: pa.Array) -> np.ndarray:
         return spark_vectors.measures(vectors)
     if pa.types.is_fixed_size_list(vectors.type):
         return np.where(arrow.is_valid(vectors), vectors.type.list_size, np.nan)
+    if isinstance(vectors, pa.ListArray | pa.LargeListArray):
+        return np.where(arrow.is_valid(vectors), np.diff(arrow.to_numpy(vectors.offsets)), np.nan)
     return arrow.to_numpy(vectors.value_lengths())
 
 
@@ -164,7 +172,7 @@ def _to_matrix(vectors: pa.Array, width: int) -> np.ndarray:
         row = int(wrong[0])
         raise NotNumeric(row, f"the vector has {lengths[row]:.0f} values where others have {width}")
     try:
-        values = to_numbers(vectors.flatten()).reshape(-1, width)
+        values = to_numbers(_flattened(vectors, width)).reshape(-1, width)
     except NotNumeric as bad:
         raise NotNumeric(int(np.flatnonzero(valid)[bad.row // width]), bad.problem) from None
     if not vectors.null_count:
@@ -172,6 +180,15 @@ def _to_matrix(vectors: pa.Array, width: int) -> np.ndarray:
     matrix = np.full((len(vectors), width), np.nan, np.result_type(values, np.float32))
     matrix[valid] = values
     return matrix
+
+
+def _flattened(vectors: pa.Array, width: int) -> pa.Array:
+    """As `flatten`, which imports all of pyarrow.compute."""
+    if not vectors.null_count and isinstance(vectors, pa.FixedSizeListArray):
+        return vectors.values.slice(vectors.offset * width, len(vectors) * width)
+    if not vectors.null_count and isinstance(vectors, pa.ListArray | pa.LargeListArray):
+        return vectors.values.slice(int(arrow.to_numpy(vectors.offsets)[0]), len(vectors) * width)
+    return vectors.flatten()
 
 
 def _parse(cells: pa.Array) -> np.ndarray:

@@ -24,7 +24,7 @@ _LEAST_PIECE_BYTES = 2**20
 _PIECES_WANTED = 8
 _MOST_FILES_A_PIECE = 256
 _TILE_BYTES = 2**19
-_STAGED_COLUMNS = 24
+_STAGED_COLUMNS, _STAGED_ROWS = 12, 8192
 
 
 @dataclass(frozen=True)
@@ -309,7 +309,9 @@ class _BatchBuilder:
             wide[: self.rows] = self._values[: self.rows]
             self._values, self._staging = wide, self._staging[:, :0]
         if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
-            self._values[target] = self._stacked(features).T
+            for first in range(0, count, _STAGED_ROWS):
+                tile = slice(first, first + _STAGED_ROWS)
+                self._values[target][tile] = self._stacked([one[tile] for one in features]).T
         else:
             _interleave(features, self._values[target])
         if self._weights is not None and chunk.weights is not None:

@@ -209,3 +209,13 @@ def test_int96_timestamps_that_no_unit_holds_are_refused(tmp_path):
         pq.write_table(table, tmp_path / f"{name}.parquet", use_deprecated_int96_timestamps=True)
     with pytest.raises(InputError, match="cannot be kept unchanged"):
         batches(opened(tmp_path, keep=("t",)))
+
+
+def test_a_wide_row_group_that_is_decoded_whole_gives_the_same_rows(tmp_path):
+    values = np.random.default_rng(0).random((31_000, 40))
+    values[5, 33] = np.nan
+    frame = pd.DataFrame(values, columns=[f"x{j}" for j in range(40)])
+    frame.to_parquet(tmp_path / "t.parquet", row_group_size=15_000, use_dictionary=False)
+    with mock.patch.object(parquet_pages, "_aligned", wraps=parquet_pages._aligned) as whole:
+        np.testing.assert_array_equal(opened(tmp_path / "t.parquet"), values)
+    assert whole.called

@@ -92,7 +92,7 @@ DEFAULTS = {
 }
 
 # The fields of each object, by its place in the file. A list stands for its items.
-SCORES = "variance_explained dunn silhouette calinski_harabasz davies_bouldin"
+SCORES = "variance_explained dunn silhouette calinski_harabasz davies_bouldin imbalance_factor"
 DRIFT = "shares model_shares cost_per_row model_cost_per_row cost_jumped vanished swelled"
 ROW = "row distance values kept"
 MODEL = {

@@ -25,6 +25,7 @@ _SCORES = {
     "calinski_harabasz": "Calinski-Harabasz",
     "davies_bouldin": "Davies-Bouldin",
     "dunn": "Dunn",
+    "imbalance_factor": "imbalance",
 }
 
 

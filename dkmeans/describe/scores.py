@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from dkmeans.describe.neighbors import Neighbors, davies_bouldin
 from dkmeans.describe.statistics import Statistics
 from dkmeans.fit.preparation import Prepared
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.scans import sum_by_label
-from dkmeans.metrics import Euclidean, Metric
+from dkmeans.metrics import Metric
 from dkmeans.reduce.costs import Amounts, ClusterSums, euclidean_distances
 from dkmeans.reduce.draws import CERTAIN, Draw
 from dkmeans.reduce.rows import FirstRows, Picked
@@ -68,19 +68,6 @@ def silhouettes(
     ]
 
 
-@dataclass(frozen=True)
-class Neighbors:
-    """Each center's nearest other center."""
-
-    ids: np.ndarray
-    distances: np.ndarray
-
-    @classmethod
-    def of(cls, stats: Statistics) -> "Neighbors":
-        ids, costs = stats.metric.neighbors(stats.assigner.centers, 1)
-        return cls(ids[:, 0], stats.metric.distances(costs[:, 0]))
-
-
 def scatter_of(stats: Statistics) -> ClusterSums:
     """Each cluster's summed Euclidean distance from its mean, which `scores` needs."""
     return ClusterSums(len(stats.sizes), partial(euclidean_distances, Centers(stats.points.means)))
@@ -100,22 +87,14 @@ def scores(
         "calinski_harabasz": _ratio(between * (weight - k), within * (k - 1))
         if weight > k
         else None,
-        "davies_bouldin": _davies_bouldin(
+        "davies_bouldin": davies_bouldin(
             spread.means[occupied], stats.per_weight(scatter)[occupied]
         ),
+        "imbalance_factor": len(stats.sizes)
+        * float(((stats.sizes / stats.sizes.sum()) ** 2).sum()),
     }
 
 
 def _ratio(top: float, bottom: float) -> float | None:
     ratio = float(top) / float(bottom) if bottom > 0 else math.inf
     return ratio if math.isfinite(ratio) else None
-
-
-def _davies_bouldin(means: np.ndarray, scatter: np.ndarray) -> float | None:
-    if len(means) < 2:
-        return None
-    worst = np.empty(len(means))
-    for part, table in Euclidean().tables(means, Centers(means)):
-        apart = np.sqrt(np.where(table > 0, table, np.inf))
-        worst[part] = ((scatter[part, None] + scatter) / apart).max(axis=1)
-    return float(worst.mean())

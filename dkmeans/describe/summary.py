@@ -1,15 +1,17 @@
 """A fit's statistics, scores and chosen rows as its summary."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dkmeans.describe.encoded import top_columns
+from dkmeans.describe.neighbors import Neighbors
 from dkmeans.describe.profile import Profile, by_top_columns
 from dkmeans.describe.sample import Sample
-from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
+from dkmeans.describe.scores import scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
@@ -36,11 +38,14 @@ from dkmeans.summary import (
     Scores,
     ShownRows,
 )
+from dkmeans.wording import counted
 
 MOST_LISTED_VALUES = 2**22
 MOST_COVARIANCES = 2**24
 MOST_FOR_DISTANCES = 256
 SHOWN_ROWS = 200
+_MANY_CLUSTERS, _MOST_OUTLIERS = 2**16, 2**19
+"""A listed row takes half a kilobyte of memory."""
 
 
 def check_details(details: DetailSettings, k: int, width: int) -> None:
@@ -55,9 +60,14 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
     firsts = max(3, SHOWN_ROWS // settings.k) if details.show == "cluster" else 0
     if details.show == "cluster" and settings.k <= SHOWN_ROWS:
         firsts = SHOWN_ROWS  # So that all rows can be listed when they are few.
-    return Wanted(
-        details.outliers, min(12, 1024 // settings.k), firsts, stream(settings.seed, "shown")
-    )
+    outliers = details.outliers
+    if settings.k > _MANY_CLUSTERS and outliers > (most := max(1, _MOST_OUTLIERS // settings.k)):
+        emit(
+            Notice(
+                f"With so many clusters, each lists only {counted(outliers := most, 'outlier')}."
+            )
+        )
+    return Wanted(outliers, min(12, 1024 // settings.k), firsts, stream(settings.seed, "shown"))
 
 
 def model_notes(columns: Sequence[str], stats: Statistics, encoding: Encoding | None) -> ModelNotes:
@@ -165,7 +175,10 @@ def describe(
 def _scores(
     stats: Statistics, neighbors: Neighbors, scatter: Amounts, rows: Picked, labels: np.ndarray
 ) -> Scores:
-    return scores(stats, neighbors, scatter, silhouettes(rows, stats.metric, [labels])[0])
+    # In a sample with fewer rows than there are clusters, most rows are alone in theirs.
+    telling = len(stats.sizes) <= len(rows)
+    silhouette = silhouettes(rows, stats.metric, [labels])[0] if telling else None
+    return scores(stats, neighbors, scatter, silhouette)
 
 
 def _notable_rows(
@@ -173,14 +186,16 @@ def _notable_rows(
 ) -> list[list[ListedRow]]:
     """Each cluster's nearest row, then its `count` farthest."""
     numbers = np.hstack([stats.nearest.numbers, stats.farthest.numbers[:, :count]])
-    return [[_row(stats, i, listed[i]) for i in own if i != NO_ROW] for own in numbers.tolist()]
+    rows = _rows(stats, listed)
+    return [[rows[i] for i in own if i != NO_ROW] for own in numbers.tolist()]
 
 
-def _row(stats: Statistics, number: int, listed: Listed, cluster: int | None = None) -> ListedRow:
-    distance = float(stats.metric.distances(np.array(listed.cost)))
-    return ListedRow(
-        cluster=cluster, row=number, distance=distance, values=listed.values, kept=listed.kept
-    )
+def _rows(stats: Statistics, listed: dict[int, Listed]) -> dict[int, ListedRow]:
+    distances = stats.metric.distances(np.array([row.cost for row in listed.values()])).tolist()
+    return {
+        number: ListedRow(row=number, distance=distance, values=row.values, kept=row.kept)
+        for (number, row), distance in zip(listed.items(), distances, strict=True)
+    }
 
 
 def _shown_rows(prepared: Prepared, stats: Statistics, order: str) -> np.ndarray:
@@ -198,7 +213,8 @@ def _listing(
     numbers = [
         number for number in _shown_rows(prepared, stats, order).tolist() if number in listed
     ]
-    rows = [_row(stats, i, listed[i], listed[i].label) for i in numbers]
+    plain = _rows(stats, listed)
+    rows = [replace(plain[i], cluster=listed[i].label) for i in numbers]
     return ShownRows(order, rows, capped=len(rows) < n_rows)
 
 

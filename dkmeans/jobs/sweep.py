@@ -9,7 +9,8 @@ import numpy as np
 from dkmeans.describe.elbow import suggest
 from dkmeans.describe.encoded import MOST_SHOWN
 from dkmeans.describe.final import finalize
-from dkmeans.describe.scores import Neighbors, scatter_of, scores, scoring_rows, silhouettes
+from dkmeans.describe.neighbors import Neighbors
+from dkmeans.describe.scores import scatter_of, scores, scoring_rows, silhouettes
 from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError

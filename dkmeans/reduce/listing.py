@@ -3,6 +3,7 @@
 import datetime
 import math
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,18 +36,23 @@ class Listing(Reduction[dict[int, Listed]]):
             return {}
         values = block.values[positions] if self.with_values else np.empty((len(positions), 0))
         kept = block.rows.kept
-        return {
-            block.place.first_row + position: Listed(
-                int(block.labels[position]),
-                float(block.costs[position]),
-                row,
-                None if kept is None else _plain(kept.slice(position, 1).to_pylist()[0]),
-            )
-            for position, row in zip(positions.tolist(), values, strict=True)
-        }
+        cells = repeat(None) if kept is None else (_kept_row(kept, at) for at in positions.tolist())
+        rows = map(
+            Listed, block.labels[positions].tolist(), block.costs[positions].tolist(), values, cells
+        )
+        return dict(zip((block.place.first_row + positions).tolist(), rows, strict=True))
 
     def combine(self, first: dict[int, Listed], second: dict[int, Listed]) -> dict[int, Listed]:
         return first | second
+
+    def add(self, total: dict[int, Listed] | None, block: LabeledBlock) -> dict[int, Listed]:
+        total = total or {}
+        total |= self.chunk(block)
+        return total
+
+
+def _kept_row(kept: Any, position: int) -> Any:
+    return _plain(kept.slice(position, 1).to_pylist()[0])
 
 
 def _plain(value: Any) -> Any:

@@ -38,6 +38,11 @@ SCORES = {
         "The gap between the closest two centers over the largest row-to-center distance. "
         "Higher is better; one outlier can pull it down.",
     ),
+    "imbalance_factor": (
+        "Imbalance factor",
+        "1 when all clusters are of one size. Searching a row's own cluster takes this many times "
+        "as long as it then would.",
+    ),
 }
 
 

@@ -47,6 +47,7 @@ def test_statistics_and_scores_equal_numpy_scipy_and_scikit_learn(blocks, metric
             "silhouette": metrics.silhouette_score(points, labels, metric=metric),
             "calinski_harabasz": metrics.calinski_harabasz_score(space, labels),
             "davies_bouldin": metrics.davies_bouldin_score(space, labels),
+            "imbalance_factor": np.bincount(labels)[labels].mean() / (700 / 5),
         },
         rel=1e-7,
     )
@@ -73,6 +74,7 @@ def test_an_undefined_score_is_null_and_the_json_stays_valid(rows, k, defined):
     summary = json.loads(
         json.dumps(KMeans(k, covariances=True).fit(rows).summary_, allow_nan=False)
     )
+    assert summary["scores"].pop("imbalance_factor") == pytest.approx(1)
     assert {name for name, score in summary["scores"].items() if score is not None} == defined
 
 

@@ -1,8 +1,8 @@
 """A model as plain JSON, and what happens when the writer and the reader are different releases.
 
-Whatever changes a label, and is unknown to the first release, is a `Part`. A file with parts has
-format version 2 and lists them under "requires", so that a reader that lacks one refuses the file.
-Anything else that a reader does not know, it may ignore.
+Whatever changes a label, and is unknown to the first release, is a `ModelPart`. A file with parts
+has format version 2 and lists them under "requires", so that a reader that lacks one refuses the
+file. Anything else that a reader does not know, it may ignore.
 """
 
 import hashlib
@@ -45,7 +45,7 @@ Fields = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Part:
+class ModelPart:
     """How an optional attribute of `Model` is stored. One that is None is left out."""
 
     write: Callable[[Any], Any]
@@ -54,9 +54,9 @@ class Part:
     """From all the file's fields to the attribute. Raises ValueError for damage."""
 
 
-PARTS: dict[str, Part] = {
-    "encoding": Part(Encoding.plain, lambda fields: Encoding.from_plain(fields["encoding"])),
-    "prices": Part(np.ndarray.tolist, lambda f: numbers(f, "prices", (f["settings"]["k"],))),
+PARTS: dict[str, ModelPart] = {
+    "encoding": ModelPart(Encoding.plain, lambda fields: Encoding.from_plain(fields["encoding"])),
+    "prices": ModelPart(np.ndarray.tolist, lambda f: numbers(f, "prices", (f["settings"]["k"],))),
 }
 """By the name of the attribute, which is also that of the field."""
 

@@ -377,7 +377,6 @@ class OutputSettings(Settings):
         "Leave the lists of one value per column out of the JSON files; centers.npy has the "
         "centers. Implied when they would be too long.",
         Group.OUTPUT,
-        commands=("fit",),
     )
     report: bool = setting(True, "Write report.html.", Group.OUTPUT, commands=("fit", "sweep"))
     overwrite: bool = setting(

@@ -54,11 +54,11 @@ FITTING = (
     "k missing scale metric p column_weights center init refine oversampling_factor n_init "
     "patience max_iter tol seed sample time_limit"
 )
-FOLDER = "output overwrite resume checkpoint_every"
+FOLDER = "output overwrite resume checkpoint_every brief"
 LABELS = "labels labels_format nearest partition_by_cluster"
 KEYS = {
     "fit": f"{COMMON} {FITTING} {FOLDER} {LABELS} report outliers covariances show "
-    "effort checkpoint brief keep_scaling refit categorical size_min size_max balanced",
+    "effort checkpoint keep_scaling refit categorical size_min size_max balanced",
     "predict": f"{COMMON} {FOLDER} {LABELS} missing metric",
     "sweep": f"{COMMON} {FITTING} {FOLDER} report effort categorical",
     "inspect": f"{COMMON} {FITTING} effort categorical",

@@ -5,7 +5,7 @@ from typing import Any
 
 from dkmeans.events import Notice, emit
 from dkmeans.io.labels import WrittenPart
-from dkmeans.jobs.waves import Totals
+from dkmeans.jobs.waves import PredictionTotals
 from dkmeans.output.identity import digest
 from dkmeans.output.staged_labels import StagedLabels
 from dkmeans.source import Source
@@ -15,10 +15,10 @@ from dkmeans.source import Source
 class PredictionState:
     source: Source
     labels: StagedLabels | None
-    totals: Totals | None = None
+    totals: PredictionTotals | None = None
     parts: tuple[WrittenPart, ...] = ()
 
-    def at(self, totals: Totals) -> "PredictionState":
+    def at(self, totals: PredictionTotals) -> "PredictionState":
         return replace(self, totals=totals, parts=tuple(self.labels.parts if self.labels else ()))
 
     def to_dict(self) -> dict[str, Any]:
@@ -27,10 +27,10 @@ class PredictionState:
             self.labels.flush()
         return {"pieces": self._pieces(), "totals": self.totals.to_dict(), "parts": self.parts}
 
-    def restore(self, saved: dict[str, Any]) -> Totals | None:
+    def restore(self, saved: dict[str, Any]) -> PredictionTotals | None:
         parts = (WrittenPart(*part) for part in saved["parts"])
         if saved["pieces"] == self._pieces() and (not self.labels or self.labels.adopt(parts)):
-            return Totals.from_dict(saved["totals"])
+            return PredictionTotals.from_dict(saved["totals"])
         emit(Notice("The labels written so far cannot be used. Starting afresh.", "warning"))
         return None
 

@@ -158,7 +158,7 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
             files: dict[str, Any] = {
                 f"models/{name}": content
                 for k, model in result.models.items()
-                for name, content in to_files(model, f"k{k}.json").items()
+                for name, content in to_files(model, f"k{k}.json", request.output.brief).items()
             }
             if delivery.wants_report:
                 from dkmeans.report.page import sweep_report

@@ -78,6 +78,7 @@ def scores(
 ) -> dict[str, float | None]:
     spread, occupied = stats.points, stats.points.masses > 0
     k, weight = int(occupied.sum()), spread.masses.sum()
+    shares = stats.sizes / stats.sizes.sum()
     within = (spread.masses * spread.variances.sum(axis=1)).sum()
     between = (spread.masses * ((spread.means - spread.pooled().means) ** 2).sum(axis=1)).sum()
     return {
@@ -90,8 +91,7 @@ def scores(
         "davies_bouldin": davies_bouldin(
             spread.means[occupied], stats.per_weight(scatter)[occupied]
         ),
-        "imbalance_factor": len(stats.sizes)
-        * float(((stats.sizes / stats.sizes.sum()) ** 2).sum()),
+        "imbalance_factor": len(shares) * float((shares**2).sum()),
     }
 
 

@@ -62,11 +62,8 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
         firsts = SHOWN_ROWS  # So that all rows can be listed when they are few.
     outliers = details.outliers
     if settings.k > _MANY_CLUSTERS and outliers > (most := max(1, _MOST_OUTLIERS // settings.k)):
-        emit(
-            Notice(
-                f"With so many clusters, each lists only {counted(outliers := most, 'outlier')}."
-            )
-        )
+        emit(Notice(f"With so many clusters, each lists only {counted(most, 'outlier')}."))
+        outliers = most
     return Wanted(outliers, min(12, 1024 // settings.k), firsts, stream(settings.seed, "shown"))
 
 

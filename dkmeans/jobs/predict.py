@@ -19,7 +19,7 @@ from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.errors import InputError
 from dkmeans.io.expanded import expanded, tiles
 from dkmeans.jobs.record import observed, report_gaps
-from dkmeans.jobs.waves import Totals, Waves
+from dkmeans.jobs.waves import PredictionTotals, Waves
 from dkmeans.kernels.tally import amount
 from dkmeans.messages import respelled
 from dkmeans.model import Model
@@ -136,8 +136,8 @@ def predict(
     *,
     missing: Missing | None = None,
     write_labels: LabelSink | None = None,
-    resume: Totals | None = None,
-    on_checkpoint: Callable[[Totals], None] | None = None,
+    resume: PredictionTotals | None = None,
+    on_checkpoint: Callable[[PredictionTotals], None] | None = None,
     checkpoint_every: float = 0,
 ) -> PredictSummary:
     labeler = replace(Labeler.of(model, missing), keeps_points=bool(nearest_wanted(write_labels)))
@@ -146,7 +146,7 @@ def predict(
     waves = Waves(source, labeler, labeler, len(model.centers), write, runtime)
     with observed(source) as record:
         if on_checkpoint:
-            totals = resume or Totals()
+            totals = resume or PredictionTotals()
             for totals in waves.each(totals, checkpoint_every):  # noqa: B020
                 on_checkpoint(totals)
         else:

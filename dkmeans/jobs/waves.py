@@ -25,7 +25,7 @@ _MOST_GROWTH = 16
 
 
 @dataclass(frozen=True)
-class Totals:
+class PredictionTotals:
     """Of the first `n_pieces` pieces. The sums are exact, so the waves leave no trace in them."""
 
     n_pieces: int = 0
@@ -38,7 +38,7 @@ class Totals:
         return vars(self) | {"survey": self.survey and vars(self.survey)}
 
     @classmethod
-    def from_dict(cls, fields: dict[str, Any]) -> "Totals":
+    def from_dict(cls, fields: dict[str, Any]) -> "PredictionTotals":
         survey = fields["survey"] and Survey(**_with_arrays(fields["survey"]))
         return replace(cls(**_with_arrays(fields)), survey=survey)
 
@@ -69,10 +69,10 @@ class Waves:
     write: WriteLabels | None
     runtime: Runtime
 
-    def all_at_once(self) -> Totals:
-        return self._after(Totals(), len(self.source.pieces))
+    def all_at_once(self) -> PredictionTotals:
+        return self._after(PredictionTotals(), len(self.source.pieces))
 
-    def each(self, totals: Totals, seconds: float) -> Iterator[Totals]:
+    def each(self, totals: PredictionTotals, seconds: float) -> Iterator[PredictionTotals]:
         """The totals after each further wave. Waves grow until they take about `seconds`."""
         client, n_pieces = self.runtime.client, len(self.source.pieces)
         threads = sum(client.nthreads().values()) if client else self.runtime.local_threads()
@@ -86,7 +86,7 @@ class Waves:
             growth = min(seconds / max(time.monotonic() - started, 1e-3), _MOST_GROWTH)
             size = max(least, int(size * growth))
 
-    def _after(self, totals: Totals, size: int) -> Totals:
+    def _after(self, totals: PredictionTotals, size: int) -> PredictionTotals:
         wave = replace(self.source, pieces=self.source.pieces[totals.n_pieces :][:size])
         first_row = totals.survey.n_rows if totals.survey else 0
         totals = replace(totals, n_pieces=totals.n_pieces + size)
@@ -94,13 +94,13 @@ class Waves:
             totals = self._added(totals, data, first_row)
         return totals
 
-    def _added(self, totals: Totals, data: Dataset, first_row: int) -> Totals:
+    def _added(self, totals: PredictionTotals, data: Dataset, first_row: int) -> PredictionTotals:
         reductions: list[Reduction] = [Sizes(self.k), _CostTally(), _BlockCount()]
         if self.write:
             write = replace(self.write, first_part=totals.n_blocks, first_row=first_row)
             reductions.insert(0, write)
         *_, sizes, cost, n_blocks = scan(data, self.assigner, reductions, stage="write")
-        return Totals(
+        return PredictionTotals(
             totals.n_pieces,
             totals.n_blocks + n_blocks,
             totals.survey + data.survey if totals.survey else data.survey,

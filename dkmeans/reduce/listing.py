@@ -37,9 +37,8 @@ class Listing(Reduction[dict[int, Listed]]):
         values = block.values[positions] if self.with_values else np.empty((len(positions), 0))
         kept = block.rows.kept
         cells = repeat(None) if kept is None else (_kept_row(kept, at) for at in positions.tolist())
-        rows = map(
-            Listed, block.labels[positions].tolist(), block.costs[positions].tolist(), values, cells
-        )
+        labels, costs = block.labels[positions].tolist(), block.costs[positions].tolist()
+        rows = map(Listed, labels, costs, values, cells)
         return dict(zip((block.place.first_row + positions).tolist(), rows, strict=True))
 
     def combine(self, first: dict[int, Listed], second: dict[int, Listed]) -> dict[int, Listed]:

@@ -157,7 +157,7 @@ def test_a_sweep_marks_the_suggested_k_on_every_curve():
     summary = customers_sweep()
     html = sweep_report(summary)
     assert summary.reason in Page(html).text
-    assert html.count(">k = 3</text>") == html.count('<svg class="chart"') == 6
+    assert html.count(">k = 3</text>") == html.count('<svg class="chart"') == 7
     assert '<tr class="marked"><th>3</th>' in html
 
 

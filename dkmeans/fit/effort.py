@@ -13,6 +13,8 @@ class Effort:
     """Multiplies the size of the coreset."""
     rounds: int
     """At large k, the most rounds."""
+    round_gain: float
+    """They go on while they gain this many times `tol`."""
     rows_per_center: int | None = None
     """The size of the sample, unless the user sets one. None takes all the rows."""
 
@@ -21,7 +23,9 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(breathing=0.25, swapping=0, coreset=0.5, rounds=1, rows_per_center=320),
-    "normal": Effort(breathing=1, swapping=1e8, coreset=1, rounds=6),
-    "thorough": Effort(breathing=3, swapping=5e9, coreset=4, rounds=20),
+    "quick": Effort(
+        breathing=0.25, swapping=0, coreset=0.5, rounds=1, round_gain=200, rows_per_center=320
+    ),
+    "normal": Effort(breathing=1, swapping=1e8, coreset=1, rounds=6, round_gain=200),
+    "thorough": Effort(breathing=3, swapping=5e9, coreset=4, rounds=20, round_gain=20),
 }

@@ -30,6 +30,9 @@ SWAPS_A_CENTER, MOST_SWAPPED = 2000, 1024
 """More swaps found nothing on the published sets. Their table of centers is then 8 MB at most."""
 HEAT = 0.05
 """The share of a cluster's cost that an early swap may lose. Of 0, 0.05 and 0.2, it did best."""
+DEEP_BREATH = 16
+"""The first breath adds k / 2 centers, or up to this many. Among many columns the cost does not
+tell which clusters are two, so many are split: k / 10 ended over 1% higher on mixtures."""
 NEIGHBORS = 6
 """Centers that might take over a removed one's rows: as many as touch a cell in a plane."""
 ON_ALL_ROWS, ON_A_SAMPLE = (12, 1e-4), (7, 5e-4)
@@ -61,13 +64,13 @@ class Refiner:
         if k == 1 or k >= n_points:
             return centers
         swapping = effort * self.problem.effort.swapping
+        largest = min(max(5, int(effort * max(k // 2, DEEP_BREATH))), k, n_points - k)
         effort *= self.problem.effort.breathing
         work = n_points * k * (width + 8) * CENTER_RULES[self.problem.center].effort
         work *= 10 if self.metric.assigner.measures_every_row else 1
         allowed = effort * np.clip(WORK // work, *ITERATIONS)
         self.iterations = 0
         best = self._settle(centers, WELL)
-        largest = min(max(5, k // 10), (k + 1) // 2, n_points - k)
         step, failures, breath = largest, 0, 0
         while (
             self.iterations < allowed
@@ -85,7 +88,7 @@ class Refiner:
             if trial.cost < best.cost * (1 - self.worthwhile):
                 failures = 0
             else:
-                step, failures = step * 2 // 3 or min(largest, 5), failures + 1
+                step, failures = step // 2 or min(largest, 5), failures + 1
             best, breath = min(best, trial, key=lambda solution: solution.cost), breath + 1
         return self._swapped(best, swapping, stream(seed, "swaps")).centers
 

@@ -39,8 +39,6 @@ BREATH = 0.25
 """The centers added, as a share of k. On word embeddings 0.1 did worse, and 0.6 little better."""
 STEPS = 0, 1 / 3, 1 / 2, 1, 0, 0
 """A round's iterations, each with the share of the surplus centers that it removes."""
-ROUND_GAIN = 200
-"""Rounds go on while they gain this many times `tol`: by default, 2%."""
 
 
 def suits_rounds(problem: Problem, k: int) -> bool:
@@ -57,7 +55,8 @@ def first_draft(
     if k * problem.data.width > CHEAP_CENTERS:
         return _draft(problem, settings, start, seed)
     coreset = draw_coreset(group_seeds(problem, k, seed), k, seed)
-    effort = replace(problem.effort, rounds=max(problem.effort.rounds, 3))
+    # Rounds on it cost little, so there are more.
+    effort = replace(problem.effort, rounds=problem.effort.rounds + 3, round_gain=20)
     few = replace(problem.on_points(coreset.points, coreset.weights), effort=effort)
     run = _draft(few, settings, start, seed)
     return in_rounds(few, settings, start, run, seed, lambda _: None, steady)
@@ -81,7 +80,7 @@ def in_rounds(
 ) -> Run:
     """From a draft to a run that is ready for Lloyd, or that only needs its exact labels."""
     k, most = settings.k, min(problem.effort.rounds, settings.max_iter)
-    least_gain = ROUND_GAIN * settings.tol / problem.effort.breathing**2
+    least_gain = problem.effort.round_gain * settings.tol
     while True:
         emit(Progress("refine", run.n_iter, most, run.cost if run.history else None))
         clusters = _shortlisted(problem, run.centers)

@@ -16,8 +16,8 @@ from dkmeans.settings import (
     ReadSettings,
     RefitSettings,
     RunSettings,
-    Settings,
 )
+from dkmeans.settings_base import Settings
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from dkmeans.settings import (
     ReadSettings,
     RefitSettings,
     RunSettings,
-    Settings,
 )
+from dkmeans.settings_base import Settings
 
 if TYPE_CHECKING:
     from dkmeans.model import Model
@@ -89,7 +89,7 @@ class Invocation:
         metric = stated.metric if "metric" in self.values else None
         model = model_to_refit(self.values["init"], metric, self.storage_options)
         for name in self.settings(ReadSettings).exclude if model.named else ():
-            if name in model.columns:
+            if name in model.inputs:
                 raise InputError(
                     f"{self._names['exclude']} names {name!r}, but the model needs that column. "
                     f"To cluster other columns, leave {self._names['refit']} out."

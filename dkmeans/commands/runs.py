@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from dkmeans.commands.delivery import delivering
 from dkmeans.commands.request import Request
-from dkmeans.commands.starting_model import noting
+from dkmeans.commands.starting_model import expected_columns, noting
 from dkmeans.credentials import public_url, redact
 from dkmeans.errors import InputError
 from dkmeans.events import emit
@@ -34,7 +34,7 @@ def run_fit(
 ) -> FitSummary:
     """`refit` is the model that `settings.init` names, if it also chooses the columns."""
     with delivering(request) as delivery:
-        expect = refit.columns if refit and not (refit.named and request.read.columns) else None
+        expect = expected_columns(refit, request.read) if refit else None
         source = delivery.open_source(expect, refit is None or refit.named)
 
         from dkmeans.jobs import loading

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -64,13 +64,25 @@ def handed_down(model: Model, metric: str | None) -> dict[str, Any]:
     return values | model.settings.model_dump(exclude=own) | {"refine": True}
 
 
+def expected_columns(model: Model, read: ReadSettings) -> Sequence[str] | None:
+    """What the input must have, unless `read` chooses. Sparse vectors may have grown wider."""
+    return None if _is_numbered(model) or (model.named and read.columns) else model.inputs
+
+
 def noting(read: ReadSettings, model: Model) -> Model:
     """The model with how its input was read. Named columns need no --columns to be found again."""
     if not model.notes:
         return model
-    left_out = _NOT_HANDED_DOWN | ({"columns", "exclude"} if model.named else set())
+    by_name = model.named and not _is_numbered(model)
+    left_out = _NOT_HANDED_DOWN | ({"columns", "exclude"} if by_name else set())
     reading = read.model_dump(mode="json", exclude_defaults=True, exclude=left_out)
     return replace(model, notes=model.notes.model_copy(update={"reading": reading}))
+
+
+def _is_numbered(model: Model) -> bool:
+    from dkmeans.rows.names import Numbered
+
+    return isinstance(model.inputs, Numbered)
 
 
 def _natural(name: str) -> list[str | int]:

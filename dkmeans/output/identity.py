@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from dkmeans.settings import FIRST_SETTINGS
+from dkmeans.settings_base import FIRST_SETTINGS
 
 
 def digest(data: str | bytes) -> str:

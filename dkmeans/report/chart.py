@@ -18,13 +18,13 @@ Ticks = list[tuple[float, str]]
 
 
 @dataclass(frozen=True)
-class Line:
+class Polyline:
     points: np.ndarray
     """NaN leaves a gap."""
 
 
 @dataclass(frozen=True)
-class Points:
+class Dots:
     points: np.ndarray
     style: int
     """The cluster whose color and shape they have."""
@@ -50,7 +50,7 @@ class Tag:
 
 
 @dataclass(frozen=True)
-class Bars:
+class SizeBars:
     """One for each cluster. Only figures have them, since the page has bars in its table."""
 
     heights: np.ndarray
@@ -69,7 +69,7 @@ class Cells:
     """Whether the texts fit."""
 
 
-Mark = Line | Points | Rule | Tag | Bars | Cells
+Mark = Polyline | Dots | Rule | Tag | SizeBars | Cells
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from dkmeans.describe.profile import Profile
 from dkmeans.report import colors, plots
-from dkmeans.report.chart import Bars, Cells, Chart, Line, Mark, Points, Rule, Tag
+from dkmeans.report.chart import Cells, Chart, Dots, Mark, Polyline, Rule, SizeBars, Tag
 from dkmeans.report.projection import project
 from dkmeans.summary import FitSummary, SweepSummary
 
@@ -80,10 +80,10 @@ def _painted(chart: Chart) -> Figure:
 
 def _paint(axes: Axes, mark: Mark) -> None:
     match mark:
-        case Line(points):
+        case Polyline(points):
             axes.plot(*points.T, color=colors.color_of(0))
             axes.grid(alpha=0.25)
-        case Points(points, style, radius, kind):
+        case Dots(points, style, radius, kind):
             axes.scatter(
                 points[:, 0],
                 points[:, 1],
@@ -101,10 +101,10 @@ def _paint(axes: Axes, mark: Mark) -> None:
             box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": colors.color_of(cluster)}
             beside: dict[str, Any] = {"xytext": (0, 9), "textcoords": "offset points"}
             axes.annotate(str(cluster), place, ha="center", size=8, bbox=box, **beside)
-        case Bars(heights) if len(heights) <= _MOST_BARS:
+        case SizeBars(heights) if len(heights) <= _MOST_BARS:
             ids = range(len(heights))
             axes.bar(ids, heights, color=[colors.color_of(i) for i in ids])
-        case Bars(heights):
+        case SizeBars(heights):
             edges = np.arange(len(heights) + 1) - 0.5
             axes.stairs(heights, edges, fill=True, color=colors.color_of(0))
         case Cells(contrasts, texts, roomy=roomy):

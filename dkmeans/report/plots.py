@@ -7,13 +7,13 @@ import numpy as np
 from dkmeans.describe.profile import Profile, largest
 from dkmeans.report.chart import (
     LETTER,
-    Bars,
     Cells,
     Chart,
-    Line,
+    Dots,
     Mark,
-    Points,
+    Polyline,
     Rule,
+    SizeBars,
     Tag,
     room_for,
     round_ticks,
@@ -35,7 +35,7 @@ def sizes(summary: FitSummary) -> Chart:
     heights = summary.clusters.size
     limits = np.array([[-0.6, 0], [len(heights) - 0.4, 1.05 * max(1, heights.max())]])
     ticks = whole_ticks(limits[0, 0], limits[1, 0], 10), whole_ticks(0, limits[1, 1], 5)
-    names, marks = ("cluster", "rows"), list[Mark]([Bars(heights)])
+    names, marks = ("cluster", "rows"), list[Mark]([SizeBars(heights)])
     return Chart("Cluster sizes", "", _SMALL, room_for(ticks[1]), limits, ticks, names, marks)
 
 
@@ -79,9 +79,9 @@ def _curve(
     limits = np.array([low - 0.06 * span, high + 0.06 * span])
     (left, bottom), (right, top) = limits.tolist()
     ticks = whole_ticks(left, right, 10), round_ticks(bottom, top, 5, is_share=is_share)
-    marks: list[Mark] = [Line(points)]
+    marks: list[Mark] = [Polyline(points)]
     if len(defined) <= _MOST_DOTS:
-        marks.append(Points(defined, 0, 3))
+        marks.append(Dots(defined, 0, 3))
     marks += [Rule((k, value), f"k = {marked}") for k, value in defined.tolist() if k == marked]
     return Chart(title, note, _SMALL, room_for(ticks[1]), limits, ticks, (x_name, ""), marks)
 
@@ -94,7 +94,7 @@ def scatter(plane: Projection) -> Chart:
     )
     radius = 2.2 if plane.crowded else 4
     marks: list[Mark] = [
-        Points(one.points, one.style, radius + 2 * one.small, "small" if one.small else "rows")
+        Dots(one.points, one.style, radius + 2 * one.small, "small" if one.small else "rows")
         for one in plane.groups
     ]
     marks += [Tag(place, cluster) for cluster, place in plane.labels.items()]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from markupsafe import Markup, escape
 
-from dkmeans.report.chart import LETTER, Cells, Chart, Line, Mark, Points, Rule, Tag
+from dkmeans.report.chart import LETTER, Cells, Chart, Dots, Mark, Polyline, Rule, Tag
 from dkmeans.report.colors import FULL_CONTRAST, color_of, heat_colors, is_dark, shape_of
 
 
@@ -56,12 +56,12 @@ def _axes(chart: Chart) -> Iterator[str]:
 def _paint(chart: Chart, mark: Mark) -> Iterator[str]:
     width, height = chart.size
     match mark:
-        case Line(points):
+        case Polyline(points):
             defined = np.flatnonzero(np.isfinite(points[:, 1]))
             steps = zip(np.diff(defined, prepend=-2), _pixels(chart, points[defined]), strict=True)
             path = "".join(f"{'M' if step > 1 else 'L'}{x} {y}" for step, (x, y) in steps)
             yield f'<path class="line" d="{path}"/>'
-        case Points(points, style, radius, kind):
+        case Dots(points, style, radius, kind):
             yield _marks(_pixels(chart, points), style, radius, kind)
         case Rule(place, text):
             [[x, y]] = _pixels(chart, [place])

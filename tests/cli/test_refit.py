@@ -36,6 +36,24 @@ def test_a_refit_finds_unnamed_columns_again():
     assert dkmeans("fit", "rows.txt", "--refit", "first", "--json").json["columns"] == ["0", "1"]
 
 
+def test_a_refit_takes_in_new_categories():
+    write("first.csv", three_groups(), plan=["a"] * 30 + ["b"] * 30)
+    write("today.csv", three_groups(), plan=["a"] * 30 + ["b"] * 29 + ["new"], other="text")
+    assert dkmeans("fit", "first.csv", "-k", 3, "--categorical", "auto", "-o", "first").status == 0
+    summary = dkmeans("fit", "today.csv", "--refit", "first", "--json").json
+    assert [cluster["size"] for cluster in summary["clusters"]] == [30, 20, 10]
+    assert "new" in json.dumps(summary["clusters"][2]["categories"])
+
+
+def test_a_refit_takes_in_new_sparse_columns():
+    lines = "0 1:5 2:1\n0 1:5 2:2\n0 1:6\n0 3:5\n"
+    Path("first.svm").write_text(lines)
+    Path("today.svm").write_text(lines + "0 3:5 9:1\n")
+    assert dkmeans("fit", "first.svm", "-k", 2, "-o", "first").status == 0
+    summary = dkmeans("fit", "today.svm", "--refit", "first", "--json").json
+    assert [cluster["size"] for cluster in summary["clusters"]] == [3, 2]
+
+
 def test_a_refit_starts_from_the_last_finished_result_before_its_own(rows):
     for name in "run-9", "run-10", "run-11", "run-13":
         assert dkmeans("fit", rows, "-k", 3, "-o", f"all/{name}", "--no-report").status == 0

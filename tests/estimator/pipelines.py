@@ -23,7 +23,7 @@ from distributed import Client
 from dkmeans import InputError, KMeans, read
 
 N_ROWS, N_KEYS, FEATURES = 400, 90, ["a", "b"]
-PATIENCE = 60
+PATIENCE = 180
 """Seconds for one case of the long run, since a shuffle on workers can hang."""
 CENTERS = np.array([[-1.0, 0], [1, 1], [0.5, -1]])
 
@@ -59,6 +59,8 @@ class Pipeline:
             "read_csv": lambda: dd.read_csv(folder / "*.csv"),
         }
         self.frame, self.shuffled = sources[self.pick(*sources)](), False
+        if 20 in self.log:  # From so many, Dask splits a groupby's result. A shuffle would be slow.
+            self.frame, self.shuffled = self.then_groupby(self.frame), True
         for _ in range(self.random.randint(1, 4)):
             step = self.pick(*(name for name in vars(Pipeline) if name.startswith("then_")))
             self.shuffled |= step[5:] in ("merge", "sort", "set_index", "shuffle", "groupby")

@@ -20,13 +20,14 @@ _READING = ReadSettings.model_fields
 _ARGUMENTS = {**_READING, **FitSettings.model_fields, **DetailSettings.model_fields}
 _ARGUMENTS["overwrite"] = OutputSettings.model_fields["overwrite"]
 _FLAGS_ONLY = {*RunSettings.model_fields, *OutputSettings.model_fields} - {*_ARGUMENTS, "scratch"}
+_FLAGS_ONLY.add("refit")
 _OTHERWISE = {"scratch": "TMPDIR", "metric module:function": "load(..., metric=function)"}
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 """Names and cells from the user's data, which stay as they are."""
 _FLAG = re.compile(
     rf"{_QUOTED}|(?<![^\s(])--(?P<no>no-)?(?P<name>[a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)"
-    rf"(?: (?P<value>{_QUOTED}|-?\d+(?:\.\d+)?|[a-z][a-z:]*|[,;](?= )))?"
+    rf"(?: (?P<value>{_QUOTED}|-?\d+(?:\.\d+)?|[a-z][a-z:]*|[A-Z]{{2,}}\b|[,;](?= )))?"
 )
 _CLAUSE_END = re.compile(rf"{_QUOTED}|(?P<end>(?<=[.?]) (?=[A-Z])|; |, or )")
 
@@ -43,6 +44,7 @@ def in_python() -> Iterator[None]:
 
 
 def respelled(message: str) -> str:
+    message = message.replace(". Give -o ", ". Give ")
     if "--" not in message and "dkmeans inspect" not in message:
         return message
     return _FLAG.sub(_as_argument, _without_flag_only_advice(message))
@@ -66,7 +68,7 @@ def _as_argument(flag: re.Match) -> str:
         value = str(not flag["no"])
     elif value in _choices(kind) or value in (",", ";", "all", "auto"):
         value, rest = repr(value), ""
-    elif value and not value[0].isalpha():
+    elif value and not value[0].islower():
         rest = ""
     elif name in _READING:
         value = "..."

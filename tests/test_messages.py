@@ -19,6 +19,8 @@ from dkmeans.messages import respelled
         ("It exists. Pass --overwrite to go on.", "It exists. Pass overwrite=True to go on."),
         ("Too big. Raise --memory-limit, or use a smaller k.", "Too big. Use a smaller k."),
         ("It died. Start it; --resume continues. Good luck.", "It died. Start it. Good luck."),
+        ("No model. Add --init MODEL, or use --refit.", "No model. Add init=MODEL."),
+        ("out is a file. Give -o a new folder.", "out is a file. Give a new folder."),
         ("None. Name one, or try dkmeans inspect.", "None. Name one."),
         ("It is full. Name a folder with --scratch.", "It is full. Name a folder with TMPDIR."),
     ],

@@ -88,13 +88,6 @@ def estimator_arguments(model: Model) -> dict[str, Any]:
 
 def bare_model(parameters: Mapping[str, Any], centers: Any, names: Any) -> Model:
     """For centers that were assigned to an estimator that has seen no rows."""
-    usual = {"scale": (None, "none"), "categorical": (None,), "missing": ("error", "skip")}
-    for name, values in usual.items():
-        if not any(parameters[name] is v or str(parameters[name]) == v for v in values):
-            raise InputError(
-                f"{name} needs rows, so assigning cluster_centers_ is not enough. "
-                "Fit with init=centers."
-            )
     if is_frame(centers) and names_of(centers)[1]:
         names = names_of(centers)[0]
     centers = checked_centers(centers, None if names is None else len(names))
@@ -103,13 +96,22 @@ def bare_model(parameters: Mapping[str, Any], centers: Any, names: Any) -> Model
     columns = positions(width) if names is None else tuple(map(str, names))
     source = Source(columns, names is not None, centers.dtype, ())
     arguments = Arguments.of({**parameters, "n_clusters": k, "init": centers}, source)
-    weights = column_weights(columns, arguments.settings.column_weights)
+    settings = arguments.settings
+    needs_rows = {
+        "scale": settings.scale != "none",
+        "missing='mean'": settings.missing == "mean",
+        "categorical": parameters["categorical"] is not None,
+        "A size limit": settings.limits_sizes,
+    }
+    for name in filter(needs_rows.get, needs_rows):
+        raise InputError(f"{name} needs rows, not only cluster_centers_. Fit with init=centers.")
+    weights = column_weights(columns, settings.column_weights)
     return Model(
         centers=centers,
         columns=columns,
         named=source.named,
         space=Space.fitted("none", None, weights, None),
-        settings=arguments.settings,
+        settings=settings,
         column_means=centers.mean(axis=0),
         sizes=np.zeros(k, np.int64),
         counts=np.ones(k),

@@ -37,7 +37,7 @@ def _as_array(X: Any, model: Model) -> np.ndarray | None:
     kind = type(X).__name__ if type(X).__module__.startswith("pandas") else None
     if kind == "DataFrame" and len(X) <= _most_rows(model):
         return X.to_numpy() if tuple(X.columns.tolist()) == model.columns else None
-    if kind == "Series" and X.dtype != np.float32:
+    if kind == "Series":
         X = dict(zip(X.index.tolist(), X.tolist(), strict=True)) if X.index.is_unique else None
     return _row(list(map(X.get, model.columns))) if isinstance(X, Mapping) and model.named else None
 

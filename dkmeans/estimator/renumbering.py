@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from dkmeans.describe.sample import Sample
+from dkmeans.errors import InputError
 from dkmeans.fit.matching import matching
 from dkmeans.model import Model
+from dkmeans.model_notes import ModelNotes
 
 NEW = -1
 """In place of the earlier id, for a center that continues no cluster."""
@@ -16,15 +18,14 @@ NEW = -1
 
 def moved_to(model: Model, centers: np.ndarray) -> Model:
     """The model with other centers, perhaps more or fewer."""
-    ids, notes = same_centers(model.centers, centers), None
-    if is_order(ids, len(model.centers)) and (notes := model.notes):
-        own = {
-            name: [getattr(notes, name)[i] for i in ids] for name in ("inertias", "descriptions")
-        }
-        homes = {
-            new: notes.homes[old] for new, old in enumerate(ids.tolist()) if old in notes.homes
-        }
-        notes = notes.model_copy(update=own | {"homes": homes})
+    ids = same_centers(model.centers, centers)
+    reordered = is_order(ids, len(model.centers))
+    if model.prices is not None and not reordered:
+        raise InputError(
+            "Under size limits cluster_centers_ can only be reordered, as the model's prices "
+            "belong to the fitted centers. To use others, fit with init=centers."
+        )
+    notes = _reordered_notes(model.notes, ids.tolist()) if model.notes and reordered else None
     if len(centers) == len(model.centers):  # Each that was moved or rounded continues the nearest.
         free = np.setdiff1d(np.arange(len(centers)), ids)
         pairs = matching(model.embed(centers[ids == NEW]), model.embed(model.centers[free]))
@@ -41,8 +42,15 @@ def moved_to(model: Model, centers: np.ndarray) -> Model:
         sizes=follow(model.sizes),
         counts=counts if counts.any() else np.ones(len(centers)),
         resultants=follow(model.resultants, 1),
+        prices=follow(model.prices),
         notes=notes,
     )
+
+
+def _reordered_notes(notes: ModelNotes, order: list[int]) -> ModelNotes:
+    own = {name: [getattr(notes, name)[i] for i in order] for name in ("inertias", "descriptions")}
+    homes = {new: notes.homes[old] for new, old in enumerate(order) if old in notes.homes}
+    return notes.model_copy(update=own | {"homes": homes})
 
 
 def same_centers(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -70,6 +78,9 @@ def renumbered(
     if apart := summary["center_distances"]:
         apart = np.array(apart)[np.ix_(order, order)].tolist()
     summary = summary | {"clusters": clusters, "center_distances": apart}
+    if limits := summary.get("limits"):
+        lists = {name: ids for name, ids in limits.items() if isinstance(ids, list)}
+        summary["limits"] = limits | {n: sorted(new_ids[ids].tolist()) for n, ids in lists.items()}
     summary.pop("drift", None)  # It pairs ids with those of the starting model.
     return summary, replace(
         sample, clusters=new_ids[sample.clusters], centers=sample.centers[order]

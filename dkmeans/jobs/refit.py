@@ -36,7 +36,7 @@ def with_scaling_of(start: object, settings: FitSettings) -> FitSettings:
         return settings
     if not isinstance(start, Model):
         raise InputError(
-            "--keep-scaling needs a model to start from. Add --refit MODEL or --init MODEL."
+            "--keep-scaling needs a model to start from. Add --init MODEL, or use --refit."
         )
     kept = start.settings.model_dump(include={"scale", "column_weights"})
     for name, value in kept.items():

@@ -76,6 +76,18 @@ def test_the_summary_follows_a_new_order(tmp_path):
     assert stored.equals(expected.clusters_frame()[stored.columns])
 
 
+def test_prices_follow_a_new_order_and_allow_no_other_change():
+    model = KMeans(3, balanced=True).fit(ROWS)
+    before = model.predict(ROWS)
+    assert not np.array_equal(before, nearest(model.cluster_centers_))
+    model.cluster_centers_ = model.cluster_centers_[ORDER]
+    assert np.array_equal(np.array(ORDER)[model.predict(ROWS)], before)
+    assert model.clusters_frame()["size"].tolist() == np.bincount(model.labels_)[ORDER].tolist()
+    model.cluster_centers_ = ROWS[:3]
+    with pytest.raises(InputError, match="only be reordered"):
+        model.predict(ROWS)
+
+
 def test_centers_in_a_frame_name_the_columns():
     model = KMeans()
     model.cluster_centers_ = FRAME[:3]

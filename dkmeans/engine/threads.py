@@ -19,7 +19,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import Progress, Stage, emit
 from dkmeans.source import Batch, HeldPiece
 
-BRIEF = 0.0005
+BRIEF = 0.002
 """After a pass of fewer CPU seconds, the next is over sooner than threads can be woken for it."""
 
 
@@ -75,7 +75,8 @@ def run_pass(
     helpers = min(threads.count, len(runs)) - 1 if threads else 0
     if not (threads and stage):
         futures = [threads.submit(step) for _ in range(helpers)] if threads else []
-        return reduce(task.merge, (future.result() for future in futures), step())
+        own = step()  # A thread that has not woken by now would find nothing left to do.
+        return reduce(task.merge, (one.result() for one in futures if not one.cancel()), own)
     try:
         emit(Progress(stage, shown := 0, len(runs)))
         futures = [threads.submit(step) for _ in range(helpers + 1)]

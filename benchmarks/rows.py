@@ -68,7 +68,7 @@ def sparsekmeans(X, start, iterations):
         def _initialize_centroids(self, _):
             return graphblas.io.from_scipy_sparse(start)
 
-    km = FromStart(start.shape[0], os.cpu_count(), max_iter=iterations, tol=0)
+    km = FromStart(n_clusters=start.shape[0], n_threads=os.cpu_count(), max_iter=iterations, tol=0)
     with contextlib.redirect_stdout(io.StringIO()):
         km.fit(X)
     return km.centroids.to_dense(fill_value=0)

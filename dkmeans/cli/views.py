@@ -216,7 +216,7 @@ def _clusters(summary: FitSummary, width: int) -> list[str]:
 def _centers(summary: FitSummary, n: int) -> tuple[list[str], list[list[str]]]:
     """The first columns, each with its cells for `n` clusters. Categories show their commonest."""
     clusters, categorical = summary.clusters, summary.categorical or []
-    if clusters.top_columns and (summary.n_columns or 0) > _MOST_CENTER_COLUMNS:
+    if clusters.top_columns and (summary.n_columns or 0) > _MOST_CENTER_COLUMNS // 2:
         return [], []  # The descriptions say more.
     shares = tuple(f"{name}=" for name in categorical)
     numbers = (j for j, name in enumerate(summary.columns) if not name.startswith(shares))

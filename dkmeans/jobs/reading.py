@@ -17,6 +17,7 @@ from dkmeans.fit.center_rules import center_rule_for
 from dkmeans.fit.effort import EFFORTS
 from dkmeans.fit.preparation import Prepared, prepare, sampled
 from dkmeans.fit.problem import Deadline, Problem
+from dkmeans.fit.regrouping import THIN
 from dkmeans.jobs.encoding import EncodedSource, read
 from dkmeans.jobs.plan import plan
 from dkmeans.kernels.draws import stream
@@ -30,6 +31,8 @@ from dkmeans.space import Space, column_weights
 
 _REVIEWED_ROWS = 200
 """Enough to tell ids from counts."""
+_TINY, _LONG = 0.05, 2
+"""A cluster's share of the mean size, and its center's length over a usual row's: a judgment."""
 _SWAMPING = 0.95
 """One column's share of the variance, above which the others hardly count."""
 
@@ -87,9 +90,24 @@ def warn_of_columns(source: Source, settings: FitSettings, survey: Survey, sprea
     """`survey` and `spread` are of the inputs, in their own units."""
     whole = spread.pooled()
     _warn_of_swamping(source, settings, whole.variances[0])
+    if source.nonzeros and settings.metric == "euclidean":
+        _warn_of_long_rows(survey, spread)
     if source.nonzeros is None and len(survey.lows) == len(source.columns) == whole.means.shape[1]:
         for message in sentinel_warnings(source.columns, survey, whole):
             emit(Notice(message, "warning"))
+
+
+def _warn_of_long_rows(survey: Survey, spread: Spread) -> None:
+    whole, k = spread.pooled(), len(spread.masses)
+    usual = (whole.means**2 + whole.variances).sum()
+    tiny = spread.masses < _TINY * whole.masses / k
+    count = int(((spread.means[tiny] ** 2).sum(axis=1) > _LONG**2 * usual).sum())
+    if count > 1 and len(survey.lows) >= THIN * survey.row_length:
+        message = (
+            f"{count:,} of the {k:,} clusters hold only a few very long rows. To compare documents "
+            "whatever their length, use --metric cosine."
+        )
+        emit(Notice(message, "warning"))
 
 
 def _warn_of_swamping(source: Source, settings: FitSettings, variances: np.ndarray) -> None:

@@ -46,12 +46,21 @@ class Euclidean(Metric):
         self, rows: np.ndarray, centers: Centers, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         if not isinstance(rows, np.ndarray):
-            return super().nearest(rows, centers, count)
+            return self._led_by_the_label(rows, centers, *super().nearest(rows, centers, count))
         ids, squares = search.nearest(rows, centers, count)
         squares *= self.cost_of_square(1)
         if (placeless := self.placeless(rows)) is not None:
             ids[placeless], squares[placeless] = np.arange(count), 1
         return ids, squares
+
+    def _led_by_the_label(
+        self, rows: np.ndarray, centers: Centers, ids: np.ndarray, costs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A table rounds in its own way, and so may break a tie otherwise than labeling does."""
+        labels, costs[:, 0] = self.assigner(self, centers).label(rows)
+        ids[ids == labels[:, None]] = ids[(ids == labels[:, None]).any(axis=1), 0]
+        ids[:, 0] = labels
+        return ids, np.maximum.accumulate(costs, axis=1)
 
     def costs_to(self, rows: np.ndarray, centers: Centers, labels: np.ndarray) -> np.ndarray:
         measure = kind_of(rows).squared_distances

@@ -144,6 +144,9 @@ def test_descriptions_and_the_report_speak_of_values(tmp_path):
     page = (out / "report.html").read_text()
     assert "mostly <bdi>team" in page
     assert "<b>pro" not in page
+    frame.replace("team", "group").to_csv(path, index=False)
+    again = command("fit", path, "--refit", out, "--json").json
+    assert "plan is mostly group" in "".join(own["description"] for own in again["clusters"])
 
 
 def test_what_cannot_be_categories_is_refused():

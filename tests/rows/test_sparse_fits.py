@@ -213,6 +213,12 @@ def test_the_command_line_speaks_of_the_vocabulary(fitted, tmp_path):
     assert command("inspect", path).status == 0
 
 
+def test_clusters_of_a_few_long_rows_earn_a_warning():
+    lengths = np.where(np.arange(600) < 3, 50, 1)
+    with pytest.warns(UserWarning, match="3 of the 6 clusters hold only a few very long rows"):
+        KMeans(6).fit(documents(600)[0] * lengths[:, None])
+
+
 def test_news_articles_cost_less_than_ten_restarts_of_scikit_learn(shared_data):
     lines = (shared_data / "sparse" / "bbc_news.tsv").read_text().splitlines()
     km = KMeans(5).fit(TfidfVectorizer().fit_transform(line.split("\t")[0] for line in lines))

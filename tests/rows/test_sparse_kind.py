@@ -49,6 +49,10 @@ def test_labels_are_the_dense_ones_and_costs_agree(table, held_sparse):
     direct = ((rows[:, None] - points) ** 2).sum(axis=2)
     np.testing.assert_allclose(costs, direct[np.arange(len(rows)), labels], rtol=1e-12)
     np.testing.assert_allclose(Euclidean().table(held, centers), direct, rtol=1e-9)
+    ids, lowest = Euclidean().nearest(held, centers, min(3, len(points)))
+    assert ids[:, 0].tolist() == labels.tolist()
+    assert (np.diff(np.sort(ids)) > 0).all()
+    np.testing.assert_allclose(lowest, np.sort(direct)[:, :3], rtol=1e-9)
 
 
 @settings(max_examples=60)

@@ -11,7 +11,7 @@ from dkmeans.metrics import Euclidean, Metric
 
 EXACT_NEIGHBORS_UP_TO = 2**16
 """Screening all pairs of that many centers takes seconds, and of a million a quarter of an hour."""
-_CELLS_A_CENTER = 8
+_CELLS_A_CENTER, _CELLS_SEARCHED = 8, 3
 _MOST_PAIRS, _LEAST_SAMPLE = 2**28, 1024
 """Davies-Bouldin is exact up to 16,384 clusters. Beyond, it is the mean over a sample of them."""
 _BAND, _NEAREST_IN_BAND = 1024, 3
@@ -27,6 +27,8 @@ class Neighbors:
     @classmethod
     def of(cls, stats: Statistics) -> "Neighbors":
         metric, centers = stats.metric, stats.assigner.centers
+        if len(centers) == 1:
+            return cls(np.zeros(1, np.int32), np.full(1, np.inf))
         if len(centers) <= EXACT_NEIGHBORS_UP_TO:
             ids, costs = metric.neighbors(centers, 1)
             return cls(ids[:, 0], metric.distances(costs[:, 0]))
@@ -35,7 +37,7 @@ class Neighbors:
 
 
 def nearby_centers(metric: Metric, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the nearest other among those that are near its cell, and the cost.
+    """For each point, the nearest other among those that are near its cells, and the cost.
 
     The cells are around a sample of the points, and each point is near the few nearest to it.
     """
@@ -44,14 +46,15 @@ def nearby_centers(metric: Metric, points: np.ndarray) -> tuple[np.ndarray, np.n
     count = min(_CELLS_A_CENTER, len(landmarks))
     cells = metric.nearest(points, landmarks, count)[0].ravel()
     order = np.argsort(cells, kind="stable")
-    ids, costs = np.zeros(k, np.int32), np.zeros(k)
+    ids, costs = np.zeros(k, np.int32), np.full(k, np.inf)
     for entries in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-        own = entries[entries % count == 0] // count
+        own = entries[entries % count < _CELLS_SEARCHED] // count
         pool = entries // count if len(entries) > 1 else np.arange(k)
         if len(own):
             found, prices = metric.nearest(points[own], Centers(points[pool]), 2)
             other = np.arange(len(own)), (pool[found[:, 0]] == own).astype(int)
-            ids[own], costs[own] = pool[found[other]], prices[other]
+            better = prices[other] < costs[own]
+            ids[own[better]], costs[own[better]] = pool[found[other]][better], prices[other][better]
     return ids, costs
 
 

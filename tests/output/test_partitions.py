@@ -1,5 +1,7 @@
 """--partition-by-cluster, against the same labels in row order."""
 
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -63,3 +65,12 @@ def test_a_reader_of_hive_partitions_gets_the_plain_labels(format, tmp_path):
     split = ds.dataset(tmp_path / "b/labels", format=format, partitioning=HIVE).to_table()
     assert split.sort_by("row").to_pylist() == plain.to_pylist()
     assert sorted(path.name for path in (tmp_path / "b").iterdir() if path.is_dir()) == ["labels"]
+
+
+def test_workers_write_the_same_partitions_as_threads(tmp_path):
+    rows = write_csv(tmp_path / "rows.csv", three_groups())
+    command = ("predict", Path(__file__).parents[1] / "cli/stored", rows, "--nearest", 2)
+    for name, workers in ("a", 0), ("b", 2):
+        flags = ("--partition-by-cluster", "--workers", workers, "-o", tmp_path / name)
+        assert dkmeans(*command, *flags).status == 0
+    assert pq.read_table(tmp_path / "a/labels") == pq.read_table(tmp_path / "b/labels")

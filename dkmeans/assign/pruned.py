@@ -11,7 +11,7 @@ import numpy as np
 from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock, Distance, State
 from dkmeans.assign.nearest import Nearest
 from dkmeans.kernels.centers import Centers, Frame
-from dkmeans.kernels.pruning import Bounds
+from dkmeans.kernels.pruning import Bounds, Moves
 
 _GAPS_AT_ONCE = 2**16
 """Half a megabyte, which stays in the cache."""
@@ -39,18 +39,24 @@ class Pruned(Nearest):
         # A move whose square underflows still counts: zero means that a center stood still.
         return np.sqrt(squared_gaps(new, old)) + 1e-150 * (new != old).any(axis=1)
 
+    def _relabel(self, block: CachingBlock, name: str, bounds: Bounds) -> Moves:
+        if self.order is not None:
+            bounds.renumber(self.order)
+        tiles = bounds.tiles = block.shelved(name, bounds.shelf) if bounds.shelf else bounds.tiles
+        moves = bounds.relabel(block.values, self.centers, self._drift)
+        if bounds.tiles is not tiles:
+            bounds.shelf = block.shelve(name, bounds.tiles, bounds.shelf)
+        if bounds.shelf:
+            bounds.tiles = None
+        return moves
+
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
         assert self.state
         version, bounds, placeless = block.take(self.state.name) or NOTHING_KEPT
         moves = None
         if self.before and version == self.before.version:
-            if self.order is not None:
-                bounds.renumber(self.order)
-            tiles = bounds.tiles
-            moves = bounds.relabel(block.values, self.centers, self._drift)
-            if bounds.tiles is not tiles and not block.has_room_to_grow(self.state.name):
-                bounds.tiles = None
+            moves = self._relabel(block, self.state.name, bounds)
         elif version != self.version:
             bounds = Bounds.unknown(len(block.values))
             everyone = bounds.relabel(block.values, self.centers, None)

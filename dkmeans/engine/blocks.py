@@ -215,8 +215,11 @@ class Block:
     def keep(self, name: str, state: Any) -> None:
         self._store.keep_state((name, self.place.number), state)
 
-    def has_room_to_grow(self, name: str) -> bool:
-        return self._store.has_room_to_grow((name, self.place.number))
+    def shelve(self, name: str, part: Any, replaced: str | None) -> str | None:
+        return self._store.shelve((name, self.place.number), part, replaced)
+
+    def shelved(self, name: str, shelf: str) -> Any:
+        return self._store.shelved((name, shelf))
 
 
 def _changed(place: Place, computed: bool) -> str:

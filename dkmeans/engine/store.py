@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any
+from uuid import uuid4
 from weakref import WeakValueDictionary
 
 import psutil
@@ -72,10 +73,19 @@ class Store:
         else:
             self._states_on_disk.write(key, state)
 
-    def has_room_to_grow(self, key: Key) -> bool:
-        """Whether a state may hold a copy of its rows. Either way it has to be admitted anew."""
+    def shelve(self, key: Key, part: Any, replaced: str | None) -> str | None:
+        """Find a place for a state's new, large, read-only part: None if the state may hold it,
+        or else the name of a shelf on disk. Having grown, the state must be admitted anew."""
         self._admitted.discard(key)
-        return self._has_room(0)
+        self._states_on_disk.discard((key[0], replaced))
+        if self._has_room(0):
+            return None
+        self._states_on_disk.write((key[0], shelf := uuid4().hex), part)
+        return shelf
+
+    def shelved(self, key: Key) -> Any:
+        """Mapped from the disk, or None if that was full."""
+        return self._states_on_disk.view(key)
 
     def keep_only(self, names: frozenset[str]) -> None:
         """Drop the states that the job no longer uses."""

@@ -49,7 +49,9 @@ class Bounds:
     order: np.ndarray | None = None
     margins: Margins | None = None
     tiles: np.ndarray | None = None
-    """Made again if they were dropped for lack of room."""
+    """Made again whenever they are missing."""
+    shelf: str | None = None
+    """Where the tiles are between passes, if memory has no room for them."""
     strays: int = 0
     """Moves since the rows were sorted."""
     tied: bool = True
@@ -119,7 +121,7 @@ class Bounds:
         n_moved = measured = effort = n_lost = 0
         while len(active):
             done, size, spent, lost = screen_tiles(
-                self.tiles, active, screen, work, margins, *scratch
+                frozen(self.tiles), active, screen, work, margins, *scratch
             )
             active = active[done:]
             n_moved, count = settle(queue[:size], *shared, n_moved)

@@ -11,8 +11,8 @@ from pathlib import Path
 
 # What is broken: the module, its text, the replacement, and the tests that are to fail.
 MUTANTS = {
-    "the center's rounding": ("screen", "_SAFETY * length * lost", "0", "many_centers or tight"),
-    "the row's rounding": ("screen", "_SAFETY * longest", "0", "many_centers or tight"),
+    "the center's rounding": ("screen", "_SAFETY * length * lost", "0", "tight"),
+    "the row's rounding": ("screen", "_SAFETY * longest", "0", "tight"),
     "float32's rounding": ("screen", "(width + 24) * 2.0**-24", "0.0", "those_of_float64"),
     "the order of summation": ("search", "(width + 8) * 2.0**-51", "0", "order_of_summation"),
     "later chunks": ("search", "range(0, k, chunk)", "range(0, 1, chunk)", "many_centers"),

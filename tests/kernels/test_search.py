@@ -94,13 +94,13 @@ def test_every_metric_ranks_centers_as_its_table_does(metric):
 @pytest.mark.parametrize("rounded", ["rows", "centers"])
 def test_the_bounds_hold_where_they_are_tight(precision, rounded):
     """Rounding one side changes nothing, and rounding the other would pick the wrong center."""
-    rng, signs = np.random.default_rng(0), np.resize([1.0, -1.0], 32)
-    frame = Frame(np.zeros(32), 0)
+    rng, pole = np.random.default_rng(0), np.array([127.0, *[48] * 31])  # Exact in int8.
+    frame, length = Frame(np.zeros(32), 0), np.linalg.norm(pole)
     for _ in range(20):
-        across = rng.normal(size=(64, 32))  # At right angles to `signs`, but for a trace.
-        across -= np.outer(across @ signs / 32, signs) * (1 - 1e-5)
-        across /= np.linalg.norm(across, axis=1)[:, None]
-        poles = np.array([signs, -signs])
+        across = rng.normal(size=(64, 32))  # At right angles to the pole, but for a trace.
+        across -= np.outer(across @ pole / length**2, pole) * (1 - 1e-5)
+        across *= length / np.linalg.norm(across, axis=1)[:, None]
+        poles = np.array([pole, -pole])
         rows, centers = (across, poles) if rounded == "rows" else (poles, across)
         with forced(precision):
             ids = search.nearest(rows, Centers(centers, frame), 1)[0][:, 0]

@@ -54,7 +54,8 @@ def suggest(
         if k in asked and len(rows) >= min(FEWEST_ROWS * k, SAMPLE_ROWS)
     }
     borders = {k: _Borders.of(rows, centers[k]) for k in bends}
-    apart = max((k for k in bends if borders[k].all_empty), default=None)
+    gapped = (k for k in reversed(bends) if borders[k].all_empty)
+    apart = next((k for k in gapped if _gaps_are_real(rows, centers[k], bends[k])), None)
     for k in sorted(bends, key=lambda k: -bends[k]):
         share = borders[k].share
         chance = 1 + CHANCE_BEND * math.sqrt(k / len(rows))
@@ -73,20 +74,19 @@ def suggest(
                 f"{bend}. The clusters overlap, but halfway between them the rows are only "
                 f"{depth:.0%} as dense as at their centers."
             )
-    # A large cluster beside small ones keeps the cost falling, and hides the bend.
-    if apart:
-        depth, sureness = _valleys(rows, centers[apart])
-        # A few rows can always be cut with some gap, so they need a second sign.
-        if sureness > SURE or depth == 0 or (depth < THIN and bends[apart] > SLIGHT_BEND):
-            return (
-                apart,
-                f"k = {apart} is the largest that leaves a clear gap around every cluster.",
-            )
+    if apart:  # A large cluster beside small ones keeps the cost falling, and hides the bend.
+        return apart, f"k = {apart} is the largest that leaves a clear gap around every cluster."
     return None, (
         f"The data shows no clear clusters from k = {asked[0]} to {asked[-1]}: no k has both a "
         "bend in the cost curve and gaps between its clusters. Choose k by its use, or try a "
         "wider range or another scaling."
     )
+
+
+def _gaps_are_real(rows: Picked, points: np.ndarray, bend: float) -> bool:
+    """A few rows can always be cut with some gap, so they need a second sign."""
+    depth, sureness = _valleys(rows, points)
+    return sureness > SURE or depth == 0 or (depth < THIN and bend > SLIGHT_BEND)
 
 
 def _valleys(rows: Picked, points: np.ndarray) -> tuple[float, float]:

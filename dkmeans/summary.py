@@ -16,6 +16,7 @@ import numpy as np
 from dkmeans.events import Notice
 
 Scores = dict[str, float | None]
+_SCALARS = {int, float, str}
 
 
 def per_column(*empty: int) -> Any:
@@ -213,14 +214,14 @@ def _written(kind: type, brief: bool) -> list[tuple[str, bool]] | None:
 
 def _plain(value: Any, brief: bool) -> Any:
     kind: Any = type(value)
-    if kind in (int, float, str):
+    if kind in _SCALARS:
         return value
     if kind is list:
         return [_plain(item, brief) for item in value]
     if (names := _written(kind, brief)) is None:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     data = {
-        name: _plain(item, brief)
+        name: item if type(item) in _SCALARS else _plain(item, brief)
         for name, always in names
         if (item := getattr(value, name)) is not None or always
     }

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dkmeans.commands.delivery import delivering
+from dkmeans.commands.context import job_context
 from dkmeans.commands.request import Request
 from dkmeans.commands.starting_model import expected_columns, noting
 from dkmeans.credentials import public_url, redact
@@ -33,9 +33,9 @@ def run_fit(
     request: Request, settings: FitSettings, details: DetailSettings, refit: Model | None = None
 ) -> FitSummary:
     """`refit` is the model that `settings.init` names, if it also chooses the columns."""
-    with delivering(request) as delivery:
+    with job_context(request) as job:
         expect = expected_columns(refit, request.read) if refit else None
-        source = delivery.open_source(expect, refit is None or refit.named)
+        source = job.open_source(expect, refit is None or refit.named)
 
         from dkmeans.jobs import loading
         from dkmeans.summary import FitSummary
@@ -46,18 +46,18 @@ def run_fit(
         )
         settings = settings.model_copy(update={"init": public_url(settings.init)})
         _check_labels(request, settings.k)
-        delivery.identify("fit", settings.stored(), _digest_of(start), details.stored())
-        earlier = delivery.finished(None if start is None else settings.init)
+        job.identify("fit", settings.stored(), _digest_of(start), details.stored())
+        earlier = job.finished(None if start is None else settings.init)
         if earlier is not None:
             return FitSummary.from_plain(earlier)
         from dkmeans.fit.checkpoint import Checkpoint
 
-        resume = delivery.resumed(Checkpoint.from_dict)
-        runtime = delivery.connect(loading.function_name(settings.metric))
+        resume = job.resumed(Checkpoint.from_dict)
+        runtime = job.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.fit import fit
 
-        with delivery.recording() as on_checkpoint:
+        with job.recording() as on_checkpoint:
             result = fit(
                 source,
                 settings,
@@ -67,25 +67,25 @@ def run_fit(
                 function=function,
                 resume=resume,
                 on_checkpoint=on_checkpoint,
-                write_labels=delivery.label_sink(),
+                write_labels=job.label_sink(),
             )
             summary = _without_secrets(result.summary)
             if request.output.brief:
                 summary = replace(summary, brief=True)
             model = noting(request.read, result.model)
-            files = _model_files(model, request.output.brief) if delivery.wants_files else {}
-            if delivery.wants_report:
+            files = _model_files(model, request.output.brief) if job.wants_files else {}
+            if job.wants_report:
                 from dkmeans.report.page import fit_report
 
                 files["report.html"] = fit_report(summary, result.sample)
-            delivery.publish(summary, files)
+            job.publish(summary, files)
         return summary
 
 
 def run_predict(
     request: Request, model_url: str, metric: str | None, missing: Missing | None
 ) -> PredictSummary:
-    with delivering(request) as delivery:
+    with job_context(request) as job:
         from dkmeans.jobs import loading
         from dkmeans.summary import PredictSummary
 
@@ -97,19 +97,19 @@ def run_predict(
                 f"--metric is {metric}, but the model uses {model.metric_name}. Leave the flag out."
             )
         _check_labels(request, len(model.centers))
-        source = delivery.open_table(model.inputs, model.named).source
-        delivery.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
-        earlier = delivery.finished()
+        source = job.open_table(model.inputs, model.named).source
+        job.identify("predict", {"missing": missing, "metric": metric}, _digest_of(model))
+        earlier = job.finished()
         if earlier is not None:
             return PredictSummary.from_plain(earlier)
-        saved = delivery.resumed(dict)
-        runtime = delivery.connect(loading.function_name(metric), also_read=[place.url])
+        saved = job.resumed(dict)
+        runtime = job.connect(loading.function_name(metric), also_read=[place.url])
 
         from dkmeans.commands.prediction_state import PredictionState
         from dkmeans.jobs.predict import predict
 
-        state = PredictionState(source, labels := delivery.label_sink())
-        with delivery.recording() as offer:
+        state = PredictionState(source, labels := job.label_sink())
+        with job.recording() as offer:
             found = predict(
                 model,
                 source,
@@ -121,7 +121,7 @@ def run_predict(
                 checkpoint_every=request.output.checkpoint_every,
             )
             summary = _without_secrets(found)
-            delivery.publish(summary, {})
+            job.publish(summary, {})
         return summary
 
 
@@ -131,26 +131,26 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
             f"--init is {settings.init!r}, but a sweep needs a method, since starting centers "
             f"suit one k only. Methods: {', '.join(SEEDING_METHODS)}."
         )
-    with delivering(request) as delivery:
-        source = delivery.open_source()
+    with job_context(request) as job:
+        source = job.open_source()
 
         from dkmeans.jobs import loading
         from dkmeans.summary import SweepSummary
 
         function = loading.load_function(settings.metric)
-        delivery.identify("sweep", settings.stored() | {"k": list(ks)})
-        earlier = delivery.finished()
+        job.identify("sweep", settings.stored() | {"k": list(ks)})
+        earlier = job.finished()
         if earlier is not None:
             return SweepSummary.from_plain(earlier)
         from dkmeans.fit.checkpoint import SweepCheckpoint
 
-        resume = delivery.resumed(SweepCheckpoint.from_dict)
-        runtime = delivery.connect(loading.function_name(settings.metric))
+        resume = job.resumed(SweepCheckpoint.from_dict)
+        runtime = job.connect(loading.function_name(settings.metric))
 
         from dkmeans.jobs.sweep import sweep
         from dkmeans.model_file import to_files
 
-        with delivery.recording() as offer:
+        with job.recording() as offer:
             result = sweep(
                 source, ks, settings, runtime, function=function, resume=resume, on_checkpoint=offer
             )
@@ -160,25 +160,25 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
                 for k, model in result.models.items()
                 for name, content in to_files(model, f"k{k}.json", request.output.brief).items()
             }
-            if delivery.wants_report:
+            if job.wants_report:
                 from dkmeans.report.page import sweep_report
 
                 files["report.html"] = sweep_report(summary)
-            delivery.publish(summary, files)
+            job.publish(summary, files)
         return summary
 
 
 def run_inspect(request: Request, settings: FitSettings | None) -> tuple[dict[str, Any], list[str]]:
     """Return how the input is read, with the plan as data, and the plan as lines of text."""
-    with delivering(request) as delivery:
-        table = delivery.open_table()
+    with job_context(request) as job:
+        table = job.open_table()
         for notice in table.source.notices:
             emit(notice)
         description = table.describe()
         description["notices"] = [
             n | {"message": redact(n["message"])} for n in description["notices"]
         ]
-        runtime = delivery.connect()
+        runtime = job.connect()
 
         from dkmeans.jobs.plan import plan
 

@@ -22,7 +22,7 @@ from dkmeans.io.filesystem import Entry, FileSystem
 
 _DAMAGE = (pa.ArrowException, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 _MOST_DIGESTED_BYTES = 256 * 2**20
-"""A file without a stamp is fetched once more to get one, if that is a matter of seconds."""
+"""A web page without a stamp is fetched once more to get one, if that is a matter of seconds."""
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -30,7 +30,7 @@ def stamp_of(fs: FileSystem, path: str, entry: Entry) -> str:
     """Something that changes when the file is written again, or "" if there is none."""
     for key, value in entry.stamps.items():
         return f"{key}:{value}"
-    if entry.size > _MOST_DIGESTED_BYTES:
+    if not fs.protocol.startswith("http") or entry.size > _MOST_DIGESTED_BYTES:
         return ""
     return f"sha256:{hashlib.sha256(fs.read(path) or b'').hexdigest()}"
 

@@ -136,9 +136,9 @@ class OutputFolder(ABC):
             if (self.work / name) != self.staging_checkpoint:
                 (self.work / name).remove()
                 (self.work / name.removesuffix(".json")).remove_folder()
-        sign = self.staging / ".staging"
-        sign.write("")
-        return sign
+        probe = self.staging / ".staging"
+        probe.write("")
+        return probe
 
     def publish(
         self, job: Identity, contents: Mapping[str, str | Content], staged: Mapping[str, int]

@@ -20,7 +20,7 @@ class StagedLabels:
 
     staging: Location
     format: Literal["parquet", "csv"]
-    sign: Location
+    probe: Location
     """A file that the client wrote in the staging folder."""
     by_cluster: bool = False
     """Then the parts are only the first step, and `files` regroups them."""
@@ -33,7 +33,7 @@ class StagedLabels:
 
     def __call__(self, *part: Any) -> WrittenPart:
         # A worker that joins late has not been checked, and could write to a disk of its own.
-        if not self.sign.is_file():
+        if not self.probe.is_file():
             raise InputError(
                 f"The worker on {socket.gethostname()} cannot see the output folder. "
                 "Write the output to a shared file system or an object store."

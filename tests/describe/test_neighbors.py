@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dkmeans.describe import neighbors
+from dkmeans import KMeans
+from dkmeans.describe import neighbors, summary
 from dkmeans.metrics import Euclidean
 
 
@@ -31,3 +32,15 @@ def test_a_nearby_center_is_another_at_its_true_distance_and_mostly_the_nearest(
     ids, costs = neighbors.nearby_centers(Euclidean(), points)
     np.testing.assert_allclose(np.sqrt(costs), gaps[np.arange(len(ids)), ids])
     assert np.isclose(np.sqrt(costs), gaps.min(axis=1)).mean() >= share
+
+
+def test_a_fit_of_very_many_clusters_lists_fewer_outliers_and_true_neighbors(monkeypatch):
+    monkeypatch.setattr(neighbors, "EXACT_NEIGHBORS_UP_TO", 10)
+    monkeypatch.setattr(summary, "_MANY_CLUSTERS", 10)
+    monkeypatch.setattr(summary, "_MOST_OUTLIERS", 100)
+    rows = points_and_gaps(2)[0]
+    model = KMeans(50, init=rows[10:60], max_iter=2).fit(rows)
+    gaps = cdist(model.cluster_centers_, model.cluster_centers_) + 1e9 * np.eye(50)
+    clusters = model.summary_["clusters"]
+    assert [own["nearest_cluster"]["id"] for own in clusters] == gaps.argmin(axis=1).tolist()
+    assert max(len(own["outliers"]) for own in clusters) == 2

@@ -1,6 +1,7 @@
 import glob
 import os
 import pickle
+import zipfile
 from importlib import import_module
 from pathlib import Path
 
@@ -158,3 +159,11 @@ def test_a_notice_keeps_the_file_name_of_a_long_path(tmp_path):
     (folder / "full.csv").write_text("x\n1\n")
     (folder / "hollow.csv").touch()
     assert "hollow.csv" in notices(opened(folder))
+
+
+@pytest.mark.parametrize(("inside", "expected"), [("a.csv", [[1]]), ("**/*.csv", [[1], [2]])])
+def test_files_in_an_archive_are_reached_by_a_chained_url(inside, expected, tmp_path):
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        archive.writestr("a.csv", "x\n1\n")
+        archive.writestr("b/c.csv", "x\n2\n")
+    assert rows(opened(f"zip://{inside}::{tmp_path}/t.zip")) == expected

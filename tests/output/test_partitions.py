@@ -20,8 +20,8 @@ HIVE = ds.partitioning(pa.schema({"cluster": pa.int32()}), flavor="hive")
 
 
 def staged(folder, clusters, n_parts):
-    labels = StagedLabels(Location.of(folder), "parquet", Location.of(folder) / "sign", True)
-    labels.sign.write("")
+    labels = StagedLabels(Location.of(folder), "parquet", Location.of(folder) / "probe", True)
+    labels.probe.write("")
     for part, rows in enumerate(np.array_split(np.arange(len(clusters)), n_parts)):
         kept = pa.table({"word": pa.array(rows % 7).cast("string").dictionary_encode()})
         labels.confirm([labels(part, int(rows[0]), clusters[rows], rows / 2, kept)])

@@ -30,11 +30,11 @@ def options_for(url: str, table: Mapping[str, Any]) -> dict[str, Any]:
         return {}
     from fsspec import available_protocols
 
-    protocols = set(available_protocols())
-    common = {key: value for key, value in table.items() if key not in protocols}
-    if "::" in url:  # In a chain such as zip://a.csv::s3://b/c.zip, fsspec sorts them itself.
-        return dict(table)
-    return common | table.get(protocol, {})
+    own = {key for key in available_protocols() if isinstance(table.get(key), Mapping)}
+    common = {key: value for key, value in table.items() if key not in own}
+    if "::" in url.partition("?")[0].replace("[::", ""):
+        return dict(table)  # In a chain such as zip://a.csv::s3://b/c.zip, fsspec sorts them.
+    return common | (table[protocol] if protocol in own else {})
 
 
 def connect(url: str, options: Mapping[str, Any] | None = None) -> tuple[FileSystem, str]:

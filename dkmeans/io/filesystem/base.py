@@ -44,7 +44,7 @@ class Entry:
     """Where it leads, if it is a link."""
 
 
-class Passing(JobError):
+class TransientError(JobError):
     """A failure that another try may cure."""
 
 
@@ -125,7 +125,7 @@ class FileSystem(ABC):
             try:
                 with self.explaining(action, path):
                     result = call()
-            except Passing as failure:
+            except TransientError as failure:
                 if not delays:
                     _given_up[self.protocol] = time.monotonic() + sum(RETRY_DELAYS)
                     raise JobError(str(failure)) from failure.__cause__
@@ -166,4 +166,4 @@ class FileSystem(ABC):
             what = "path and its permissions" if self.local else "URL and [storage_options]"
             return AccessError(f"{failed}: {cause}. Check the {what}.")
         where = "disk" if self.local else "store"
-        return Passing(f"{failed}: {cause}. Check the {where}, and run the job again.")
+        return TransientError(f"{failed}: {cause}. Check the {where}, and run the job again.")

@@ -22,6 +22,7 @@ _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az"}
 _STAMPS = (
     *("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created"),
     *("Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime"),
+    *("CRC", "sha", "blob_id", "modified", "updated"),
 )
 _ABSENT = FileNotFoundError, NotADirectoryError
 
@@ -68,6 +69,10 @@ class Remote(FileSystem):
         below = path[len(self.root) :] if path.startswith(self.root) else ""
         return public_url(self.url) + below
 
+    def _own(self, path: str) -> str:
+        """The top of an archive is "", and what is below it has no slash in front."""
+        return path if self.root.startswith("/") else path.lstrip("/")
+
     def _unless_absent(self, call: Callable[[], Any]) -> Any:
         try:
             return call()
@@ -83,12 +88,12 @@ class Remote(FileSystem):
         return self._info(path)
 
     def _info(self, path: str) -> Entry | None:
-        found = self._unless_absent(lambda: self.client.info(path))
+        found = self._unless_absent(lambda: self.client.info(self._own(path)))
         return found and _entry(found)
 
     @retried("list")
     def children(self, folder: str) -> dict[str, Entry]:
-        found = self._unless_absent(lambda: self.client.ls(folder, detail=True)) or []
+        found = self._unless_absent(lambda: self.client.ls(self._own(folder), detail=True)) or []
         entries = {}
         for info in found:
             path, entry = info["name"].rstrip("/"), _entry(info)
@@ -116,6 +121,7 @@ class Remote(FileSystem):
 
     @retried("read")
     def read(self, path: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        path = self._own(path)
         data = self._unless_absent(lambda: self.client.cat_file(path, start=start, end=stop))
         return None if data is None else bytes(data)
 

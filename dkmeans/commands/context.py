@@ -32,7 +32,7 @@ _HOW = {"output", "overwrite", "resume", "checkpoint", "checkpoint_every"}
 
 
 @contextmanager
-def delivering(request: Request) -> Iterator[Delivery]:
+def job_context(request: Request) -> Iterator[JobContext]:
     """Claim the output folder and own the cluster. Nothing is published unless the block does."""
     settings = request.output
     with ExitStack() as stack:
@@ -46,10 +46,10 @@ def delivering(request: Request) -> Iterator[Delivery]:
             raise InputError("--resume needs -o OUT, since that is where a job's state is kept.")
         # Entered last and so left first: workers stop writing before the staging folder goes.
         connection = stack.enter_context(Connection(request.run, request.cluster))
-        yield Delivery(request, folder, connection)
+        yield JobContext(request, folder, connection)
 
 
-class Delivery:
+class JobContext:
     table: Table
     _identity: Identity
     _checkpoints: CheckpointFile | None
@@ -59,7 +59,7 @@ class Delivery:
         self, request: Request, folder: OutputFolder | None, connection: Connection
     ) -> None:
         self._request, self._folder, self._connection = request, folder, connection
-        self._sign: Location | None = None
+        self._probe: Location | None = None
         self._labels: StagedLabels | None = None
 
     @property
@@ -177,9 +177,9 @@ class Delivery:
         ]
         if self._folder:
             self._folder.check_writable([*urls, *also_read], may_be_empty=True)
-            self._sign = self._folder.open_staging()
+            self._probe = self._folder.open_staging()
             if self._request.output.labels and self._identity.command != "sweep":
-                paths.append((self._sign, f"The output folder {self._folder.place}"))
+                paths.append((self._probe, f"The output folder {self._folder.place}"))
         self._runtime = self._connection.open(paths, function)
         return self._runtime
 
@@ -187,11 +187,11 @@ class Delivery:
         from dkmeans.output.staged_labels import StagedLabels
 
         settings = self._request.output
-        if self._folder and self._sign and settings.labels:
+        if self._folder and self._probe and settings.labels:
             self._labels = StagedLabels(
                 self._folder.staging,
                 settings.labels_format,
-                self._sign,
+                self._probe,
                 settings.partition_by_cluster,
                 settings.nearest,
             )

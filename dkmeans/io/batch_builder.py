@@ -1,0 +1,99 @@
+"""From decoded columns to a batch of dense rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from dkmeans.rows.compact import widened
+from dkmeans.source import BATCH_BYTES, WIDE_TYPES, Batch
+
+if TYPE_CHECKING:
+    from dkmeans.io.pieces import Chunk, ColumnRequest
+
+_TILE_BYTES = 2**19
+_STAGED_COLUMNS, _STAGED_ROWS = 12, 8192
+"""Stacking lost to strided copies at 3 columns and won at 16, and was best in tiles this long."""
+
+
+class BatchBuilder:
+    def __init__(self, request: ColumnRequest, capacity: int) -> None:
+        self.rows = 0
+        self._request = request
+        self._values = np.empty((capacity, request.width), request.compact or request.dtype)
+        self._weights = np.empty(capacity) if request.weight else None
+        self._kept: list[pa.Table] = []
+        self._kept_bytes = 0
+        self._staging = np.empty((request.width, 0), request.dtype)
+
+    @property
+    def is_full(self) -> bool:
+        return self.rows == len(self._values) or self._kept_bytes >= BATCH_BYTES
+
+    def add(self, chunk: Chunk, start: int) -> int:
+        """Copy as many of the chunk's rows from `start` on as fit, and return their number."""
+        count = min(len(chunk) - start, len(self._values) - self.rows)
+        source, target = slice(start, start + count), slice(self.rows, self.rows + count)
+        features = [feature[source] for feature in chunk.features]
+        if self._values.dtype in WIDE_TYPES and not self._stay_compact(features):
+            wide = np.empty(self._values.shape, self._request.dtype)
+            wide[: self.rows] = self._values[: self.rows]
+            self._values, self._staging = wide, self._staging[:, :0]
+        if len(features) >= _STAGED_COLUMNS and all(feature.ndim == 1 for feature in features):
+            for first in range(0, count, _STAGED_ROWS):
+                tile = slice(first, first + _STAGED_ROWS)
+                self._values[target][tile] = self._stacked([one[tile] for one in features]).T
+        else:
+            _interleave(features, self._values[target])
+        if self._weights is not None and chunk.weights is not None:
+            self._weights[target] = chunk.weights[source]
+        if chunk.kept is not None:
+            self._kept.append(chunk.kept.slice(start, count))
+            self._kept_bytes += chunk.kept.get_total_buffer_size() * count // len(chunk)
+        self.rows += count
+        return count
+
+    def _stay_compact(self, features: Sequence[np.ndarray]) -> bool:
+        """Not with a missing value, for which integers have no NaN."""
+        return all(feature.dtype == self._values.dtype for feature in features) and not any(
+            (feature == np.float64(number)).any()
+            for number in self._request.missing_numbers
+            for feature in features
+        )
+
+    def _stacked(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """With many columns, one transposing copy beats a strided one for each."""
+        rows = len(columns[0])
+        if self._staging.shape[1] < rows:
+            # The padding keeps a length that is a power of two from crowding a few cache lines.
+            self._staging = np.empty((len(columns), rows + 16), self._values.dtype)
+        stacked = self._staging[:, :rows]
+        for line, column in zip(stacked, columns, strict=True):
+            line[:] = column
+        return stacked
+
+    def finish(self) -> Batch:
+        for array in (self._values, self._weights):
+            if array is not None:
+                array.resize((self.rows, *array.shape[1:]), refcheck=False)
+                for number in () if array.dtype in WIDE_TYPES else self._request.missing_numbers:
+                    array[array == number] = np.nan
+        kept = pa.concat_tables(self._kept) if self._kept else None
+        return widened(Batch(self._values, self._weights, kept))
+
+
+def _interleave(features: Sequence[np.ndarray], out: np.ndarray) -> None:
+    """Write columns side by side, a tile at a time so that the strided writes stay in cache."""
+    step = max(_TILE_BYTES // out.strides[0], 1024)
+    for start in range(0, len(out), step):
+        tile, left = out[start : start + step], 0
+        for feature in features:
+            if feature.ndim == 1:
+                tile[:, left] = feature[start : start + step]
+                left += 1
+            else:
+                tile[:, left : left + feature.shape[1]] = feature[start : start + step]
+                left += feature.shape[1]

@@ -15,6 +15,7 @@ import sys
 import tempfile
 import traceback
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -45,11 +46,20 @@ def read_file(data, folder, suffixes=("csv",)):
 
     if len(data) > 2:
         path = folder / f"t.{suffixes[data[1] % len(suffixes)]}"
-        path.write_bytes(data[2:])
+        path.write_bytes(zipped(data[2:]) if path.suffix == ".npz" else data[2:])
         table = open_table([str(path)], ReadSettings(**SETTINGS[data[0] % len(SETTINGS)]))
         for piece in table.source.pieces:
             if sum(len(batch.values) for batch in piece.read()):
                 piece.locate(0)
+
+
+def zipped(data):
+    """Checksums would stop every changed archive, so the members are changed and then packed."""
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        members = (member.partition(b"=") for member in data.split(b"&&"))
+        for name, content in {name.decode("latin-1"): body for name, _, body in members}.items():
+            archive.writestr(f"{name.replace(chr(0), '')}.npy", content)
+    return packed.getvalue()
 
 
 def read_model(data, folder):
@@ -86,8 +96,10 @@ def vector_seeds():
         np.save(saved := io.BytesIO(), array)
         yield b"\0\0" + saved.getvalue()
     for matrix in (sparse.csr_array(values), sparse.coo_array(values), sparse.csc_array(values)):
-        sparse.save_npz(saved := io.BytesIO(), matrix, compressed=False)
-        yield b"\0\1" + saved.getvalue()
+        sparse.save_npz(saved := io.BytesIO(), matrix)
+        with zipfile.ZipFile(saved) as archive:
+            members = [f"{n[:-4]}=".encode() + archive.read(n) for n in archive.namelist()]
+        yield b"\0\1" + b"&&".join(members)
     for place, array in enumerate((values, values.astype(np.uint8))):
         rows = b"".join(np.int32(3).tobytes() + row.tobytes() for row in array)
         yield bytes([0, 2 + place]) + rows
@@ -150,7 +162,7 @@ def fuzz(name, seconds, folder):
     for kernel in pkgutil.iter_modules(dkmeans.kernels.__path__):
         __import__(f"dkmeans.kernels.{kernel.name}")  # Numba cannot compile instrumented code.
     with atheris.instrument_imports(include=["dkmeans"]):
-        for module in ("table", "text.reader", "libsvm", "json_lines", "arff", "arrays"):
+        for module in ("table", "text.reader", "libsvm", "json_lines", "arff", "vectors", "npz"):
             __import__(f"dkmeans.io.{module}")
         __import__("dkmeans.model_file")
     from dkmeans.errors import InputError

@@ -20,7 +20,7 @@ MAX_COLUMNS = 65_536
 _DATE_NAME = re.compile(r"(?i)date|datum|(\b|_)(day|time|ts)(\b|_)|timestamp|_at$")
 # A spreadsheet's serial numbers, 20240105, and Unix time in seconds and in milliseconds.
 _DATES = ((25_569, 51_136), (19700101, 20400101), (3e8, 2.21e9), (3e11, 2.21e12))
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|key|index|idx|row|no|nr)$|^#$|^unnamed)|[a-z]I[Dd]$")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uid|key|index|idx|row|no|nr)$|^#$|^unnamed)|[a-z]I[Dd]$")
 
 
 @dataclass(frozen=True)
@@ -308,6 +308,6 @@ def _looks_like_an_id(column: Column) -> bool:
     if (values != np.round(values)).any() or np.abs(values).max() > 2.0**64:
         return False
     steps = np.diff(np.sort(values))
-    if _ID_NAME.search(column.name):
+    if ID_NAME.search(column.name):
         return bool(np.mean(steps > 0) >= 0.9)
     return len(values) >= 8 and bool((steps > 0).all() and np.mean(steps == 1) >= 0.9)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
 from dkmeans.io import arrow
-from dkmeans.io.columns import Column
+from dkmeans.io.columns import ID_NAME, Column
 from dkmeans.io.text import numbers
 from dkmeans.io.text.numbers import AmbiguousNumber, Readings, Spelling
 from dkmeans.io.text_vectors import vector_column
@@ -116,7 +116,7 @@ def _judge(name: str, cells: pa.Array, n_numbers: int, is_word: np.ndarray) -> C
         return Column(name, aside="text and numbers", remark=remark)
     text = "".join(word[:200] for word in words.to_pylist())
     codes = numbers.matches(words, "^[A-Za-z]+[0-9]{1,3}$").all()  # Such as g12 or Q4.
-    if codes or sum(map(str.isdigit, text)) <= sum(map(str.isalpha, text)):
+    if codes or ID_NAME.search(name) or sum(map(str.isdigit, text)) <= sum(map(str.isalpha, text)):
         return Column(name, aside="text")
     remark = (
         f"Column {name!r} is set aside as text, although it is mostly digits, as in "

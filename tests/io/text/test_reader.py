@@ -245,10 +245,12 @@ def test_a_mix_of_codes_and_numbers_is_set_aside_with_a_warning(tmp_path):
 
 @pytest.mark.parametrize("cell", ["12.5kg", "20 s", "1.2.3.4", "4,5;6,7", "[1 2 ... 8 9]"])
 def test_a_column_of_mostly_digits_is_not_set_aside_in_silence(cell, tmp_path):
-    table = opened(written(tmp_path, f'x,n,odd\n1,Zone 3,"{cell}"\n2,Zone 4,"{cell}"\n'))
+    table = opened(
+        written(tmp_path, f'x,n,odd,user_id\n1,Zone 3,"{cell}",C1001\n2,Zone 4,"{cell}",C1002\n')
+    )
     assert table.columns == ["x"]
     assert "'odd'" in notices(table, "warning")
-    assert "'n'" not in notices(table, "warning")
+    assert notices(table, "warning").count("Column") == 1
 
 
 @pytest.mark.parametrize("day", [45296, 20240105, 1704412800])

@@ -171,6 +171,7 @@ def fuzz(name, seconds, folder):
     spelled = ("".join(f"\\x{byte:02x}" for byte in token.encode()) for token in TOKENS)
     (folder / "tokens").write_text("".join(f'"{token}"\n' for token in spelled))
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", ".*created on Python 2")  # NumPy's remark on a valid file.
 
     def attempt(data):
         try:

@@ -1,5 +1,6 @@
 """Sparse matrices as `scipy.sparse.save_npz` writes them."""
 
+import tokenize
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,10 @@ from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.names import Numbered
 from dkmeans.settings import ReadSettings
 
+_DAMAGE = (
+    *(ValueError, LookupError, NotImplementedError, TypeError, AttributeError, OverflowError),
+    *(SyntaxError, tokenize.TokenError),  # NumPy evaluates an array's header.
+)
 _NAME = "features"
 _ROWS_AT_ONCE, _VALUES_AT_ONCE = 2**16, 2**19
 """A chunk then takes a few megabytes, as those of other formats do."""
@@ -73,7 +78,7 @@ class NpzPart:
                 )
             layout, shape = (np.load(archive.open(f"{name}.npy")) for name in ("format", "shape"))
             data = _Values(archive.open("data.npy"))
-            if shape.shape != (2,) or data.dtype.kind not in "biuf":
+            if shape.shape != (2,) or shape.min() < 0 or data.dtype.kind not in "biuf":
                 raise InputError(f"{file.name} holds no matrix of real numbers. Convert it to one.")
             rows, width = map(int, shape)
             return cls(
@@ -100,7 +105,10 @@ class NpzPart:
             if self.layout != "csr":  # A row's values lie all over the file.
                 from scipy.sparse import load_npz
 
-                matrix = load_npz(stack.enter_context(self.file.open())).tocsr()
+                matrix = load_npz(stack.enter_context(self.file.open()))
+                if hasattr(matrix, "check_format"):  # Converting follows the indices unchecked.
+                    matrix.check_format(full_check=True)
+                matrix = matrix.tocsr()
                 yield 0, matrix.indptr, matrix.indices, matrix.data
                 return
             names = "indptr", "indices", "data"
@@ -126,7 +134,7 @@ def _opened(file: File) -> Iterator[zipfile.ZipFile]:
             yield archive
         except InputError:
             raise
-        except (ValueError, KeyError, NotImplementedError) as error:
+        except _DAMAGE as error:
             raise EOFError(str(error)) from None  # The file says that it is damaged.
 
 

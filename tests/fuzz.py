@@ -57,8 +57,8 @@ def zipped(data):
     """Checksums would stop every changed archive, so the members are changed and then packed."""
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         members = (member.partition(b"=") for member in data.split(b"&&"))
-        for name, content in {name.decode("latin-1"): body for name, _, body in members}.items():
-            archive.writestr(f"{name.replace(chr(0), '')}.npy", content)
+        for name, content in {n.replace(b"\0", b""): body for n, _, body in members}.items():
+            archive.writestr(f"{name.decode('latin-1')}.npy", content)
     return packed.getvalue()
 
 

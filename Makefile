@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # A peer must get the BLAS kernels that suit the CPU.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m
 
-.PHONY: demo test lint bench bench-tables bench-screen test-mutants bench-quality bench-large-k bench-cluster bench-memory soak bench-passes pins clean
+.PHONY: demo test lint bench bench-tables bench-screen test-mutants bench-quality bench-large-k bench-cluster bench-memory same-bits soak bench-passes pins clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -53,6 +53,9 @@ bench-memory: $(VENV)/.base
 
 bench-cluster: $(VENV)/.base
 	$(BENCH) benchmarks.cluster $(ARGS)
+
+same-bits: $(VENV)/.test
+	for run in $$(seq $(or $(RUNS),100)); do $(BIN)/python -m pytest -q tests/cli/test_same_bits.py || exit; done
 
 soak: $(VENV)/.base
 	$(BENCH) benchmarks.soak $(ARGS)

@@ -11,7 +11,7 @@ from xxhash import xxh3_64
 
 from dkmeans.engine.store import SOURCE, Key, Store
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
-from dkmeans.errors import InputError, JobError
+from dkmeans.errors import InputChanged, JobError
 from dkmeans.rows.compact import narrowed, widened
 from dkmeans.source import Batch, HeldPiece, Piece
 
@@ -203,7 +203,7 @@ class Block:
         if batch and held and self._store.checked.get(key) is held.rows:
             return Rows(batch.values, batch.weights, batch.kept, compact=batch.compact)
         if batch is None or checksum(batch) != self.place.checksum:
-            raise InputError(_changed(self._places[0], isinstance(piece, HeldPiece)))
+            raise InputChanged(_changed(self._places[0], isinstance(piece, HeldPiece)))
         rows, _ = self._lens.inspect(batch)
         _remember(self._store, key, batch, rows, held)
         return rows

@@ -67,7 +67,8 @@ class ClusterRunner:
         self._passes = self._removals = 0
 
     def load(self, pieces: Sequence[Any], inspect: Inspection) -> list[Loaded]:
-        self._watch.expect(len(pieces))
+        if not self._exclusive:
+            self._watch.expect(len(pieces))
         self._workers = self._watch.workers()
         self._clear_abandoned_jobs()
         self._pieces = list(pieces)

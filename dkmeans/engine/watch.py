@@ -43,6 +43,7 @@ class Watch:
         self._client, self._runtime = client, runtime
         self._threads: dict[str, int] = {}
         self.memory_limits: dict[str, int] = {}
+        """Also of workers that have gone, as a graph may be being built for one."""
         self.surplus_threads: dict[str, int] = {}
         """Threads that a worker has, but has no memory for."""
         self.stalled: dict[str, str] = {}
@@ -82,7 +83,7 @@ class Watch:
         found = {address: tasks.WorkerState(*state) for address, state in states.items()}
         self._note_stalls(found)
         fit = {address: found[address] for address in sorted(found.keys() - self.stalled.keys())}
-        self.memory_limits = {a: self._runtime.limit_on(w.memory_limit) for a, w in fit.items()}
+        self.memory_limits |= {a: self._runtime.limit_on(w.memory_limit) for a, w in fit.items()}
         self._threads = {
             address: self._runtime.threads_within(worker.threads, self.memory_limits[address])
             for address, worker in fit.items()

@@ -15,6 +15,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster, Status, wait
 
+from benchmarks.processes import wait_until
 from dkmeans import InputError, KMeans
 from dkmeans.cluster.local import local_cluster, start_fork_server
 from dkmeans.engine import watch
@@ -188,8 +189,9 @@ def test_a_worker_computes_no_more_chunks_at_once_than_it_has_memory_for(tmp_pat
 
     chunks = [da.from_delayed(dask.delayed(chunk)(i), (10, 1), float) for i in range(16)]
     unwatched = {f"distributed.worker.memory.{step}": False for step in ("spill", "pause")}
-    with dask.config.set(unwatched), threaded_cluster(1, 16, memory_limit="1GB"):
+    with dask.config.set(unwatched), threaded_cluster(1, 16, memory_limit="1GB") as client:
         assert KMeans(1).fit(da.concatenate(chunks)).cluster_centers_[0, 0] <= 2
+        wait_until(lambda: not client.cluster.workers[0].active_keys)
 
 
 def test_a_persisted_collection_is_fitted_on_its_cluster_from_inside_a_task():

@@ -110,6 +110,7 @@ def describe(
     stats: Statistics,
     details: DetailSettings,
     measured: dict[str, Any],
+    changes: list[Change] | None = None,
     **course: Any,
 ) -> tuple[FitSummary, Sample, Callable[[], Scores]]:
     """`measured` holds the results of `detail_reductions`; `course` the fields on the search.
@@ -140,6 +141,7 @@ def describe(
         nearest_cluster=[NearestCluster(*pair) if k > 1 else None for pair in nearest],
         representative=[rows[0] if rows else None for rows in notable],
         outliers=[rows[1:] for rows in notable],
+        change=changes,
         covariance=[
             matrix if np.isfinite(matrix).all() else None for matrix in measured["covariances"]
         ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from dkmeans.describe.binding import with_binding
 from dkmeans.describe.encoded import completed
 from dkmeans.describe.final import finalize
 from dkmeans.describe.sample import Sample
-from dkmeans.describe.statistics import Statistics
+from dkmeans.describe.statistics import Statistics, Wanted
 from dkmeans.engine.runtime import Runtime
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.preparation import Prepared
-from dkmeans.fit.search import search
+from dkmeans.fit.problem import Problem
+from dkmeans.fit.search import Found, search
 from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.jobs import auto_k
 from dkmeans.jobs.encoding import encoded
@@ -98,42 +100,20 @@ def fit(
         found = search(problem, settings, points, state, keep, steady, prices)
 
         emit(Progress("statistics", 0, 1))
-        run, wanted = found.best, summaries.wanted_rows(details, settings)
-        assigner_for = found.assigner_for if problem.data is prepared.points else None
-        if refit and (order := refit.order(prepared.space.unscaled(run.centers))) is not None:
-            prices = None if run.prices is None else run.prices[order]
-            run, assigner_for = replace(run, centers=run.centers[order], prices=prices), None
-        by_size = first is None
-        stats = finalize(prepared, problem, run.centers, wanted, by_size, assigner_for, run.prices)
+        wanted = summaries.wanted_rows(details, settings)
+        stats = _final_clusters(prepared, problem, found, wanted, refit, by_size=first is None)
         _check_occupied(stats, allow_empty)
         warn_of_columns(source, settings, prepared.inputs.survey, stats.inputs)
-        stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
-        if stop_reason == "time_limit":
-            message = f"The time limit of {settings.time_limit:g} s ended the search."
-            emit(Notice(f"{message} This is the best model found by then.", "warning"))
+        course = _course(prepared, problem, found, stats, settings)
         model = model_of(source, settings, prepared, stats, function)
-        model, drift = refit.judged(model, stats) if refit else (model, None)
-        last = summaries.detail_reductions(prepared, stats, details)
-        emit(Progress("statistics", 1, 1))
-        if write_labels:
-            last = {
-                "written": WriteLabels(write_labels, prepared.metric, stats.assigner.centers),
-                **last,
-            }
-        last |= {"labels": Labels()} if gather_labels else {}
-        measured = prepared.measure(stats.assigner, last, "write" if write_labels else None)
-        tries = [Try(**outcome) for outcome in found.tries.tries]
-        if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
-            best = found.tries.best_try
-            tries[best] = replace(tries[best], inertia=stats.inertia)
-        history = list(run.history[1:] or run.history)
-        course = {"n_iter": run.n_iter, "stop_reason": stop_reason, "history": history}
-        summary, sample, score = summaries.describe(
-            prepared, model, stats, details, measured, tries=tries, drift=drift, **course
-        )
+        model, course["drift"] = refit.judged(model, stats) if refit else (model, None)
         if isinstance(start, Model) and first is not None:
-            changes = summaries.changes(prepared, stats, first, start.sizes)
-            summary = replace(summary, clusters=replace(summary.clusters, change=changes))
+            course["changes"] = summaries.changes(prepared, stats, first, start.sizes)
+
+        measured = _last_pass(prepared, stats, details, write_labels, gather_labels)
+        summary, sample, score = summaries.describe(
+            prepared, model, stats, details, measured, **course
+        )
         if problem.sizes:
             summary = with_binding(summary, prepared, stats, problem.sizes)
         if prepared.encoding:
@@ -143,6 +123,55 @@ def fit(
         return FitResult(
             model, record.added_to(summary), sample, score=score, labels=labels, settled=settled
         )
+
+
+def _final_clusters(
+    prepared: Prepared,
+    problem: Problem,
+    found: Found,
+    wanted: Wanted,
+    refit: Refit | None,
+    by_size: bool,
+) -> Statistics:
+    centers, prices = found.best.centers, found.best.prices
+    assigner_for = found.assigner_for if problem.data is prepared.points else None
+    if refit and (order := refit.order(prepared.space.unscaled(centers))) is not None:
+        centers, assigner_for = centers[order], None
+        prices = None if prices is None else prices[order]
+    return finalize(prepared, problem, centers, wanted, by_size, assigner_for, prices)
+
+
+def _course(
+    prepared: Prepared, problem: Problem, found: Found, stats: Statistics, settings: FitSettings
+) -> dict[str, Any]:
+    """The summary's fields on how the search went."""
+    run, tries = found.best, [Try(**outcome) for outcome in found.tries.tries]
+    if problem.data is prepared.points:  # On a sample, each try's cost is the sample's.
+        tries[found.tries.best_try] = replace(tries[found.tries.best_try], inertia=stats.inertia)
+    stop_reason = "time_limit" if problem.deadline.cut_short else run.stop_reason
+    if stop_reason == "time_limit":
+        message = f"The time limit of {settings.time_limit:g} s ended the search."
+        emit(Notice(f"{message} This is the best model found by then.", "warning"))
+    history = list(run.history[1:] or run.history)
+    return {"n_iter": run.n_iter, "stop_reason": stop_reason, "history": history, "tries": tries}
+
+
+def _last_pass(
+    prepared: Prepared,
+    stats: Statistics,
+    details: DetailSettings,
+    sink: LabelSink | None,
+    gather_labels: bool,
+) -> dict[str, Any]:
+    """Writes the labels, and measures what needed the statistics first."""
+    reductions = summaries.detail_reductions(prepared, stats, details)
+    emit(Progress("statistics", 1, 1))
+    if sink:
+        written = WriteLabels(sink, prepared.metric, stats.assigner.centers)
+        reductions = {"written": written, **reductions}
+    if gather_labels:
+        reductions["labels"] = Labels()
+    return prepared.measure(stats.assigner, reductions, "write" if sink else None)
 
 
 def model_of(

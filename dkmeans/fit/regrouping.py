@@ -21,7 +21,7 @@ from dkmeans.kernels.jit import aligned_zeros, frozen
 from dkmeans.kernels.sparse_moves import ClusterTotals
 from dkmeans.kernels.sparse_search import VECTOR
 from dkmeans.rows.csr import SparseRows
-from dkmeans.rows.sparse import arrays_of
+from dkmeans.rows.sparse import SPARSE, arrays_of
 
 THIN = 16
 """Columns for each nonzero of a row, from which on two rows have few in common: a judgment."""
@@ -61,14 +61,14 @@ class Regrouper(Refiner):
         super().__init__(problem, coreset, quiet)
         rows = SparseRows.of(self.points)
         # Only the columns that these rows use, and in units that suit float32.
-        used = np.bincount(rows.columns, minlength=rows.width) > 0
-        data = (rows.data / np.abs(rows.data).max(initial=1e-300)).astype(np.float32)
+        used, unit = np.zeros(rows.width, bool), float(np.abs(rows.data).max(initial=0)) or 1.0
+        used[rows.columns] = True
+        data = np.divide(rows.data, unit, out=np.empty(rows.size, np.float32))
         columns = (used.cumsum(dtype=np.int32) - 1)[rows.columns]
         self.rows = SparseRows(rows.starts, columns, data, max(1, int(used.sum())))
         self.shares = frozen(self.weights / self.weights.max())
-        self.squares = frozen(
-            np.bincount(rows.row_numbers, np.square(data, dtype=float), len(rows))
-        )
+        origin, everyone = Centers(np.zeros((1, rows.width))), np.zeros(len(rows), np.int32)
+        self.squares = frozen(SPARSE.squared_distances(rows, origin, everyone) / unit**2)
 
     def refine(self, centers: np.ndarray, seed: int, effort: float = 1) -> np.ndarray:
         k = len(centers)
@@ -78,10 +78,9 @@ class Regrouper(Refiner):
         best = self._searched(labels, k, seed, effort * self.problem.effort.breathing)
         if best.cost < TIGHT * (self.shares * self.squares).sum():
             return super().refine(centers, seed, effort)
-        rows, shares = SparseRows.of(self.points), self.shares / best.masses[best.labels]
-        places = best.labels.astype(np.int64)[rows.row_numbers] * rows.width + rows.columns
-        means = np.bincount(places, rows.data * shares[rows.row_numbers], centers.size)
-        means = means.reshape(centers.shape)
+        shares, count = self.shares / best.masses[best.labels], len(self.rows)
+        members = SparseRows(np.arange(count + 1), best.labels, shares, k).to_scipy()
+        means = (members.T.tocsr() @ SparseRows.of(self.points).to_scipy()).toarray()
         return np.where(means.any(axis=1, keepdims=True), self.metric.embed(means), centers)
 
     def _searched(self, labels: np.ndarray, k: int, seed: int, effort: float) -> _Groups:

@@ -143,10 +143,11 @@ class SparseRows:
             taken: Any = slice(starts[0], starts[-1])
             starts = starts - starts[0]
         else:
-            firsts = self.starts[:-1][which]
+            firsts, index = self.starts[:-1][which], _index_type(2 * self.size)
             lengths = self.starts[1:][which] - firsts
             starts = np.append(0, lengths.cumsum())
-            taken = np.repeat(firsts - starts[:-1], lengths) + np.arange(starts[-1])
+            taken = np.repeat((firsts - starts[:-1]).astype(index), lengths)
+            taken += np.arange(starts[-1], dtype=index)
         return SparseRows(starts, self.columns[taken], self.data[taken], self.width)
 
     def astype(self, dtype: Any, copy: bool = False) -> "SparseRows":

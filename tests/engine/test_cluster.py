@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
+from scipy import sparse
 
 from dkmeans import InputError, JobError, KMeans
 from dkmeans.engine import cluster as cluster_runner
@@ -63,6 +64,16 @@ def test_a_cluster_gives_the_bits_of_local_threads(client, form):
     expected = locally(KMeans(9, scale="zscore"), rows, sample_weight=weights)
     assert bits(KMeans(9, scale="zscore").fit(form(rows), sample_weight=weights)) == expected
     assert leftovers(client) == 0
+
+
+def test_sparse_rows_and_categories_have_their_local_bits_on_a_cluster(client):
+    rows = sparse.random(200, 9000, 0.002, "csr", random_state=0)
+    frame = pd.DataFrame({"x": np.arange(200) % 7 / 7, "code": np.arange(200) // 30})
+    for km, X in (
+        (KMeans(3), da.from_array(rows, (70, -1), asarray=False)),
+        (KMeans(3, categorical="code"), dd.from_pandas(frame, 3)),
+    ):
+        assert bits(km.fit(X)) == locally(km, X)
 
 
 def test_a_dask_frame_gets_labels_on_its_index(client):

@@ -18,6 +18,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import dkmeans
 from dkmeans import InputError, KMeans
+from dkmeans.engine.runtime import Runtime
+from dkmeans.engine.store import Store
+from dkmeans.io.sparse import sparse_source
+from dkmeans.jobs.fit import fit
+from dkmeans.settings import FitSettings
 from tests.cli.support import dkmeans as command
 
 
@@ -123,6 +128,19 @@ def test_every_kind_of_input_gives_the_same_bits(kind, fitted, tmp_path):
     assert np.array_equal(km.cluster_centers_, fitted.cluster_centers_)
     assert np.array_equal(np.asarray(km.labels_), fitted.labels_)
     assert np.array_equal(np.asarray(km.predict(X)), fitted.labels_)
+
+
+def test_rows_on_disk_and_a_resume_change_no_bit(monkeypatch):
+    how = (
+        sparse_source(ROWS),
+        FitSettings(k=7, refine=False, init="random-partition", metric="cosine"),
+        Runtime(),
+    )
+    states = []
+    whole = fit(*how, on_checkpoint=states.append).model.to_json()
+    assert states[-2].current.n_iter > 0
+    monkeypatch.setattr(Store, "_has_room", lambda *_: False)
+    assert fit(*how).model.to_json() == fit(*how, resume=states[-2]).model.to_json() == whole
 
 
 def test_the_default_search_finds_the_topics_and_names_their_columns(fitted):

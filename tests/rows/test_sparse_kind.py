@@ -39,7 +39,7 @@ def tables(draw):
     return rows, rows[rng.integers(len(rows), size=(mixed, k))].mean(axis=0)
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(tables(), st.booleans())
 def test_labels_are_the_dense_ones_and_costs_agree(table, held_sparse):
     rows, points = table

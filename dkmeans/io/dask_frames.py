@@ -5,6 +5,7 @@ each choice of columns. So partitions are counted only in a finished graph, and 
 with a row travels through the same task as the row.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,8 @@ from dkmeans.io.frames import FrameReader, Place
 from dkmeans.io.memory import as_weights
 from dkmeans.source import Batch
 
+_REORDERS = re.compile("Shuffle|Rearrange|Merge|Join|Sort|SetIndex|GroupBy|DropDuplicates|Align")
+"""Dask's steps that may shuffle. Unlike `last_shuffles`, looking for them computes nothing."""
 _MORE_EACH_TIME = 4
 """How fast the search for a column's first values widens, so that it takes few computations."""
 
@@ -78,6 +81,9 @@ def map_frame(
     frame: Any, reader: FrameReader, function: Callable[[Any], np.ndarray], width: int | None
 ) -> Any:
     """An array of `width` columns, or without a width a Series of labels on the frame's index."""
+    if any(_REORDERS.search(type(step).__name__) for step in frame.expr.walk()):
+        # Keep every column, so that the frame and its labels come out of one shuffle.
+        frame = frame.map_partitions(_same, meta=make_meta(frame), enforce_metadata=False)
     frame, reader = _narrowed(frame, reader.features_only())
     if isinstance(function, ByRowNumber) and function.can_number(frame):
         # Not by `partition_info`, which starts again at 0 when a user takes some partitions.
@@ -124,6 +130,10 @@ def _selected(frame: Any, places: Sequence[int]) -> Any:
     return frame.map_partitions(
         partial(_select, labels), meta=make_meta(frame), enforce_metadata=False
     )
+
+
+def _same(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows
 
 
 def _select(labels: list[Any], rows: pd.DataFrame) -> pd.DataFrame:

@@ -55,13 +55,19 @@ def test_every_partition_of_the_optimized_graph_is_read(files, table):
 
 def test_weights_and_labels_stay_with_their_rows_after_a_merge(table, merged):
     assert_mean(merged[FEATURES], merged.w, table, True)
-    model = KMeans(3).fit(table[["key", "a", "b"]].assign(key=0))
-    whole = merged[["key", "a", "b"]].assign(key=0)
-    assert whole.assign(c=model.predict(whole))[["c"]].compute().c.nunique() == 3
     with pytest.warns(UserWarning, match="row id|swamps"):
         every = KMeans(3).fit(merged)
     labeled = merged.assign(cluster=every.labels_)[["id", "cluster"]].compute().sort_values("id")
     assert labeled.cluster.tolist() == every.predict(table.assign(v=1.0)).tolist()
+
+
+def test_a_frame_and_its_labels_come_out_of_one_shuffle(table, merged):
+    frame = dd.from_pandas(table, 3)
+    for moved in merged, frame.shuffle("key", ignore_index=True):
+        labels = reference().predict(moved)
+        assert last_shuffles(labels.simplify()) == last_shuffles(moved.simplify())
+        rows, labels = dask.compute(moved, labels)
+        assert_pairs(rows.assign(cluster=labels.to_numpy()), table, reference())
 
 
 @pytest.mark.parametrize("kind", ["frame", "read", "array"])

@@ -216,6 +216,8 @@ def _clusters(summary: FitSummary, width: int) -> list[str]:
 def _centers(summary: FitSummary, n: int) -> tuple[list[str], list[list[str]]]:
     """The first columns, each with its cells for `n` clusters. Categories show their commonest."""
     clusters, categorical = summary.clusters, summary.categorical or []
+    if not clusters.center.size:  # A brief summary that was read back.
+        return [], []
     if clusters.top_columns and (summary.n_columns or 0) > _MOST_CENTER_COLUMNS // 2:
         return [], []  # The descriptions say more.
     shares = tuple(f"{name}=" for name in categorical)

@@ -18,12 +18,14 @@ _WHOLE = 2**16
 """Clusters times columns up to which a summary has every column: about 3 MB of JSON."""
 
 
-def top_columns(stats: Statistics) -> list[np.ndarray]:
+def top_columns(stats: Statistics, only_above: bool = False) -> list[np.ndarray]:
     """For each cluster, the columns in which its mean exceeds that of all rows by the most."""
     overall, tops = stats.points.pooled().means[0], []
     for mean, mass in zip(stats.points.means, stats.points.masses, strict=True):
         own = np.flatnonzero(mean != 0) if mass else np.empty(0, int)
         leads = (mean[own] - overall[own]) * np.sign(mean[own])
+        if only_above:
+            own, leads = own[leads > 0], leads[leads > 0]
         if len(own) > TOP_COLUMNS:
             high = leads >= np.partition(leads, -TOP_COLUMNS)[-TOP_COLUMNS]
             own, leads = own[high], leads[high]

@@ -164,7 +164,7 @@ class Profile:
 def by_top_columns(names: Sequence[str]) -> str:
     """The description of a cluster of sparse rows."""
     if all(name.isdecimal() for name in names):
-        return f"columns {', '.join(names)}" if names else "Zero in every column."
+        return f"columns {', '.join(names)}" if names else "Above typical in no column."
     return ", ".join(shown(name, NAME_LENGTH) for name in names)
 
 

@@ -70,7 +70,8 @@ def wanted_rows(details: DetailSettings, settings: FitSettings) -> Wanted:
 def model_notes(columns: Sequence[str], stats: Statistics, encoding: Encoding | None) -> ModelNotes:
     inertias = stats.costs.each.tolist()
     if encoding and not encoding.values:
-        tops = ([columns[column] for column in top.tolist()] for top in top_columns(stats))
+        leading = top_columns(stats, only_above=len(inertias) > 1)
+        tops = ([columns[column] for column in top.tolist()] for top in leading)
         return ModelNotes(inertias=inertias, descriptions=list(map(by_top_columns, tops)))
     own, pooled = stats.inputs, stats.inputs.pooled()
     spreads, stds = np.sqrt(own.variances), np.sqrt(pooled.variances[0])

@@ -35,7 +35,7 @@ def _encoded(cells: pa.Array, name: str) -> tuple[np.ndarray, list[str]]:
         if pa.types.is_null(cells.type):
             return np.zeros(len(cells), np.int64), []
         encoded = cells.dictionary_encode()
-        values = [_spelled(value) for value in encoded.dictionary.to_pylist()]
+        values = [spelled(value) for value in encoded.dictionary.to_pylist()]
     except (pa.ArrowException, UnicodeDecodeError):
         raise InputError(
             f"Column {name!r} holds {cells.type}, which cannot be read as categories. Leave it out."
@@ -43,7 +43,7 @@ def _encoded(cells: pa.Array, name: str) -> tuple[np.ndarray, list[str]]:
     return np.nan_to_num(arrow.to_numpy(encoded.indices), nan=len(values)).astype(np.int64), values
 
 
-def _spelled(value: object) -> str:
+def spelled(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else str(int(value)) if value.is_integer() else str(value)
     return (value.decode() if isinstance(value, bytes) else str(value)).strip()

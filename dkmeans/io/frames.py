@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from dkmeans.errors import InputError
 from dkmeans.io import arrow
+from dkmeans.io.categories import spelled
 from dkmeans.io.columns import Column
 from dkmeans.io.memory import joined, positions
 from dkmeans.io.parquet_types import (
@@ -127,7 +128,16 @@ class FrameReader:
 
     def table(self, frame: Any) -> pa.Table:
         """The columns that are used. The others are never touched, whatever they hold."""
-        return pa.table([cells_of(frame, place) for place in self.places.values()], [*self.places])
+        return pa.table([self._cells(frame, name) for name in self.places], [*self.places])
+
+    def _cells(self, frame: Any, name: str) -> Any:
+        try:
+            return cells_of(frame, place := self.places[name])
+        except InputError:  # Values of different kinds can still be categories, by their text.
+            is_category = any(c.categorical and c.name == name for c in self.request.features)
+            if not (is_category and hasattr(frame, "iloc") and isinstance(place, int)):
+                raise
+            return pa.array(frame.iloc[:, place].astype(object).map(spelled, na_action="ignore"))
 
     def __call__(self, frame: Any) -> Batch:
         return self.batch(self.table(frame))

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from dkmeans.describe.profile import NAME_LENGTH, Profile, Trait, by_top_columns, largest
+from dkmeans.describe.profile import NAME_LENGTH, Profile, Trait, largest
 from dkmeans.report.words import SCORES, percent, score_text
 from dkmeans.summary import Clusters, FitSummary, ListedRow, Summary, SweepSummary
 from dkmeans.wording import STAGES, STOP_REASONS, UNDEFINED, counted, duration, number, shown
@@ -47,12 +47,13 @@ def cluster_lines(summary: FitSummary, profile: Profile, limit: int) -> list[Clu
     sizes, shares = summary.clusters.size, summary.clusters.proportion
     longest = max(1, int(sizes.max()))
     featured, tops = profile.featured(limit).tolist(), summary.clusters.top_columns
+    descriptions = summary.clusters.description or []
     return [
         ClusterLine(
             i,
             Bar(f"{sizes[i]:,}", percent(shares[i]), int(sizes[i]) / longest),
             [] if tops else traits,
-            by_top_columns(tops[i]) if tops else profile.description(i, traits),
+            descriptions[i] if tops else profile.description(i, traits),
         )
         for i, traits in zip(featured, profile.traits(featured), strict=True)
     ]

@@ -81,6 +81,9 @@ def in_files(folder, frame, write):
 
 INPUTS = {
     "category": lambda frame, _: frame.astype({"plan": "category", "code": "category"}),
+    "mixed kinds": lambda frame, _: frame.assign(
+        code=[*frame.code[:50], *map(str, frame.code[50:])]
+    ),
     "float codes": lambda frame, _: frame.astype({"code": float}),
     "polars": lambda frame, _: pl.from_pandas(frame).cast({"plan": pl.Categorical}),
     "arrow": lambda frame, _: pa.table(frame),

@@ -44,6 +44,16 @@ bench-quality: $(VENV)/.bench
 bench-large-k: $(VENV)/.bench
 	$(BENCH) benchmarks.large_k $(ARGS)
 
+.PHONY: bench-sizes
+# The peer gets an environment of its own, as OR-Tools pins other packages.
+bench-sizes: $(VENV)/.bench $(VENV)-constrained/.peer
+	$(BENCH) benchmarks.sizes $(ARGS) --peer $(VENV)-constrained/bin/python
+
+$(VENV)-constrained/.peer:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet k-means-constrained==0.9.1
+	@touch $@
+
 .PHONY: bench-rows
 bench-rows: $(VENV)/.bench
 	$(BENCH) benchmarks.rows $(ARGS)
@@ -79,7 +89,7 @@ pins:
 		--python-version 3.11 --upgrade --no-header --no-annotate --output-file $(PINS)
 
 clean:
-	rm -rf $(VENV) out dist
+	rm -rf $(VENV) $(VENV)-constrained out dist
 
 .PHONY: store-faults
 store-faults: $(VENV)/.test

@@ -11,6 +11,7 @@ from dkmeans.assign.nearest import Nearest
 from dkmeans.events import Progress, emit
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.coreset import draw_coreset, takes_every_row
+from dkmeans.fit.effort import EFFORTS
 from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import lloyd_with_momentum
@@ -48,6 +49,9 @@ def search(
     `prices` go with `start`, under size limits.
     """
     limits, assigner_for = limits_for(problem, settings), None
+    # Under tight size limits the free search is only a start, so it is kept short.
+    tight = problem.sizes and problem.sizes.tight
+    drafting = replace(problem, effort=EFFORTS["quick"]) if tight else problem
     n_tries = settings.n_init if start is None or settings.refine else 1
 
     def save(run: Run) -> None:
@@ -66,9 +70,9 @@ def search(
         seed = stream(settings.seed, "try", len(state.tries))
         if run is None:
             priced = None if start is None or prices is None else Run(start, prices=prices)
-            save(run := priced or _first_run(problem, settings, start, seed, steady))
+            save(run := priced or _first_run(drafting, settings, start, seed, steady))
         if run.draft:
-            save(run := in_rounds(problem, settings, start, run, seed, save, steady))
+            save(run := in_rounds(drafting, settings, start, run, seed, save, steady))
         emit(Progress("iterate", run.n_iter, limits.max_iter))
         if problem.sizes:
             refining = seed if _refines(settings, start) else None

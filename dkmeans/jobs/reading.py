@@ -65,8 +65,9 @@ def opened(
         _review(source, data)
         prepared = prepare(data, source.columns, settings, metric, space, encoding)
         if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:
-            message = f"{zeros:,} rows are zero and have no direction. They join cluster 0, at"
-            emit(Notice(f"{message} distance 1, and pull on no center.", "warning"))
+            message = f"{zeros:,} rows are zero and have no direction. They join"
+            home = "any cluster with room" if settings.limits_sizes else "cluster 0"
+            emit(Notice(f"{message} {home}, at distance 1, and pull on no center.", "warning"))
         effort = EFFORTS[settings.effort]
         points, size = prepared.points, settings.sample or effort.sample_size(settings.k)
         while size:

@@ -15,6 +15,8 @@ from dkmeans.kernels.jit import bare_helper, kernel
 NONE = -1
 int64: Any = np.int64
 """Gives all integers one type, so that each helper is compiled once."""
+_TIED = 2.0**-46
+"""A slack below this share of the prices is only their rounding."""
 _SWEEPS = 64
 """Enough to loosen a chain of tied rows through as many clusters."""
 
@@ -47,6 +49,7 @@ class _Graph(NamedTuple):
 
 class _Tree(NamedTuple):
     distances: np.ndarray
+    hops: np.ndarray
     parents: np.ndarray
     arcs: np.ndarray
     order: np.ndarray
@@ -63,7 +66,7 @@ def cheapest_flow(
     tolerance: float,
     margin: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The weight on each edge, the prices, and what each cluster has beyond its quota.
+    """The weight on each edge, the prices, and the clusters that weight left over cannot reach.
 
     `fixed` is the weight of rows that stay, and the search starts from `prices`. It ends when all
     but `tolerance` of the weight is placed, or no edges lead on. Rows are then kept from a tie by
@@ -75,7 +78,7 @@ def cheapest_flow(
     loads = fixed + np.bincount(edges.clusters, flows, k)
     quotas = np.where(prices[:k] > 0, high, np.where(prices[:k] < 0, low, loads.clip(low, high)))
     excess = np.append(loads - quotas, (quotas - loads).sum())
-    tree = _Tree(np.empty(k + 1), *np.empty((5, k + 1), np.int32))
+    tree = _Tree(np.empty(k + 1), *np.empty((6, k + 1), np.int32))
     longest, done = int(np.diff(edges.starts).max()), False
     while not done:  # Moves that are out of date fill the heaps, until they are built anew.
         held = np.flatnonzero(flows).astype(np.int32)
@@ -92,7 +95,8 @@ def cheapest_flow(
     prices = prices.clip(*ranges)
     if margin:
         _loosen(edges.costs, graph, prices, *ranges, margin)
-    return flows, prices, excess[:k]
+    stuck = max(excess.clip(0).sum(), -excess.clip(None, 0).sum()) > 4 * tolerance
+    return flows, prices, np.isinf(tree.distances[:k]) & stuck
 
 
 @kernel
@@ -182,14 +186,29 @@ def _renew(edges: Edges, graph: _Graph, out: int, flows: np.ndarray) -> None:
 
 
 @bare_helper
+def _slack(extra: float, leaving: float, entering: float) -> float:
+    slack = extra + (entering - leaving)
+    return slack if slack > _TIED * (abs(leaving) + abs(entering)) else 0.0
+
+
+@bare_helper
+def _nearer(tree: _Tree, distance: float, hops: int, node: int) -> bool:
+    """Ties go to fewer hops (Edmonds and Karp, 1972), or a sliver of a row would go to and fro."""
+    return distance < tree.distances[node] or (
+        distance == tree.distances[node] and hops < tree.hops[node]
+    )
+
+
+@bare_helper
 def _reach(tree: _Tree, size: int, node: int, distance: float, parent: int, arc: int) -> int:
     """Note a shorter path, and move the node up a binary heap. Returns the heap's size."""
-    distances, queue, places = tree.distances, tree.queue, tree.places
-    distances[node], tree.parents[node], tree.arcs[node] = distance, parent, arc
+    queue, places, hops = tree.queue, tree.places, 0 if parent == NONE else tree.hops[parent] + 1
+    tree.distances[node], tree.hops[node] = distance, hops
+    tree.parents[node], tree.arcs[node] = parent, arc
     place = int64(places[node])
     if place == NONE:
         place, size = size, size + 1
-    while place and distances[queue[(place - 1) >> 1]] > distance:
+    while place and _nearer(tree, distance, hops, int64(queue[(place - 1) >> 1])):
         queue[place] = queue[(place - 1) >> 1]
         places[queue[place]], place = place, (place - 1) >> 1
     queue[place], places[node] = node, place
@@ -198,12 +217,13 @@ def _reach(tree: _Tree, size: int, node: int, distance: float, parent: int, arc:
 
 @bare_helper
 def _pop(tree: _Tree, size: int) -> int:
-    distances, queue, places = tree.distances, tree.queue, tree.places
-    nearest, last, place = queue[0], queue[size - 1], 0
+    distances, hops, queue, places = tree.distances, tree.hops, tree.queue, tree.places
+    nearest, last, place = queue[0], int64(queue[size - 1]), 0
     while 2 * place + 2 < size:
         child = 2 * place + 1
-        child += child + 1 < size - 1 and distances[queue[child + 1]] < distances[queue[child]]
-        if distances[queue[child]] >= distances[last]:
+        right = queue[child + 1]
+        child += _nearer(tree, distances[right], int64(hops[right]), int64(queue[child]))
+        if not _nearer(tree, distances[queue[child]], int64(hops[queue[child]]), last):
             break
         queue[place] = queue[child]
         places[queue[place]], place = place, child
@@ -238,7 +258,7 @@ def _balance(
         # Dijkstra's search, from all the nodes that have too much to those that have too little.
         size, wanting, unplaced = int64(0), 0, 0.0
         for node in range(sink + 1):
-            distances[node], tree.places[node] = np.inf, NONE
+            distances[node], tree.hops[node], tree.places[node] = np.inf, 0, NONE
             if excess[node] > dust:
                 size, unplaced = _reach(tree, size, node, 0.0, none, none), unplaced + excess[node]
             wanting += excess[node] < -dust
@@ -253,16 +273,17 @@ def _balance(
                 unplaced += excess[node]
                 if unplaced <= 0:
                     break
+            hops = tree.hops[node] + 1
             arc = none if node == sink else int64(graph.first_arc[node])
             while arc != NONE:
                 to = int64(arcs[arc].to)
-                there = here + max(arcs[arc].extra + (prices[to] - prices[node]), 0.0)
-                if there < distances[to]:
+                there = here + _slack(arcs[arc].extra, prices[node], prices[to])
+                if _nearer(tree, there, hops, to):
                     size = _reach(tree, size, to, there, node, arc)
                 arc = int64(arcs[arc].next)
             for to in range(0 if node == sink else sink, sink + (node != sink)):
-                there = here + max(prices[to] - prices[node], 0.0)
-                if there < distances[to] and (
+                there = here + _slack(0.0, prices[node], prices[to])
+                if _nearer(tree, there, hops, to) and (
                     quotas[node] < high if to == sink else quotas[to] > low
                 ):
                     size = _reach(tree, size, to, there, node, none)

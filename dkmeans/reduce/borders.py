@@ -24,6 +24,8 @@ class Borders(Reduction[Ranking]):
 
     prices: np.ndarray
     sides: int
+    lots: int
+    """Each side's rows are dealt into this many, as long rankings are slow."""
     count: int
     seed: int
 
@@ -32,7 +34,10 @@ class Borders(Reduction[Ranking]):
         first, weights = block.place.first_row, weights_or_none(block.weights)
         choices = block.assignment.choices
         strata, keys = border_keys(choices, self.prices, first, weights, self.sides, self.seed)
-        total = total or Ranking.empty(len(self.prices) * self.sides, self.count)
+        if self.lots > 1:
+            strata *= self.lots
+            strata += np.resize(np.roll(np.arange(self.lots, dtype=np.int32), -first), len(keys))
+        total = total or Ranking.empty(len(self.prices) * self.sides * self.lots, self.count)
         return total.enter(keys, block.weights, strata, first)
 
 

@@ -22,10 +22,14 @@ SIDES = 4
 """Borders of a cluster that are sampled apart, so that a crowded one does not hide the others."""
 
 
+_LOT = 16
+"""Rows in one ranking. With 256, ranking took as long as finding the centers."""
 _MOST_ROWS = 2**16
 """Finding prices for this many costs about as much as a pass over ten times as many."""
-_EXACT = 2**16
-"""Rows times centers up to which exact prices cost little more than rough ones."""
+_COARSE = 64
+"""Rows a cluster in a thinned sample, as in a coreset."""
+_EXACT = 2**13
+"""Rows up to which prices are exact. On so few, single rows decide where a fit settles."""
 
 
 def border_size(k: int, survey: Survey) -> int:
@@ -42,8 +46,17 @@ class Border:
     labels: np.ndarray | None = None
     exact: bool = False
 
-    def prices_for(self, priced: Priced, weights: np.ndarray, limits: SizeLimits) -> np.ndarray:
-        """For centers near those of the sample, whose clusters had these `weights`."""
+    @property
+    def whole(self) -> bool:
+        return self.chances is None
+
+    def prices_for(
+        self, priced: Priced, weights: np.ndarray, limits: SizeLimits, tolerance: float = np.inf
+    ) -> np.ndarray:
+        """For centers near those of the sample, whose clusters had these `weights`.
+
+        They misplace no more of the sample than `tolerance`, or than two rows a cluster.
+        """
         rows, labels, k = self.rows, self.labels, limits.k
         if self.chances is not None and labels is not None:
             # A row also stands for some that were left out, whose weight is known for each cluster.
@@ -52,11 +65,26 @@ class Border:
             others *= left_out[labels] / np.bincount(labels, others, k)[labels]
             rows = replace(rows, weights=rows.weights + others)
         prices, misplaced = rough_prices(priced, rows, np.zeros(k), limits)
-        tolerance = 0 if self.exact else 2 * k * limits.total / len(rows)
+        tolerance = 0 if self.exact else min(tolerance, 2 * k * limits.total / len(rows))
+        # Ties, or groups of clusters that lie far apart, stop the ascent. The flow gets through,
+        # but row by row, so it takes the long steps on fewer.
+        if misplaced > limits.total / _COARSE and len(rows) > 4 * _COARSE * k:
+            few = _thinned(priced.at(prices), rows, _COARSE * k)
+            rounding = float(few.weights.min()) / 100
+            prices = transport(priced.at(prices), few, np.zeros(k), limits, rounding).prices
+            prices, misplaced = rough_prices(priced.at(prices), rows, np.zeros(k), limits)
         if misplaced <= tolerance:
             return prices
-        # Ties, or groups of clusters that lie far apart, stop the ascent.
         return transport(priced.at(prices), rows, np.zeros(k), limits, tolerance).prices
+
+
+def _thinned(priced: Priced, rows: Picked, count: int) -> Picked:
+    """Rows at even steps of weight through one cluster after another."""
+    order = np.argsort(priced.choose(rows.values, rows.numbers).ids[0], kind="stable")
+    through = rows.weights[order].cumsum()
+    step = through[-1] / count
+    hits = np.diff(np.rint(through / step), prepend=0)
+    return replace(rows[order[hits > 0]], weights=step * hits[hits > 0])
 
 
 def scan_border(
@@ -71,9 +99,10 @@ def scan_border(
     k = len(priced.centers)
     if (inputs or data).survey.n_weighted <= 1.25 * size:
         *results, rows = scan(data, priced, [*reductions, Points()], inputs=inputs)
-        return [*results, Border(rows, exact=len(rows) * k <= _EXACT)]
+        return [*results, Border(rows, exact=len(rows) <= _EXACT)]
     sides = min(k, SIDES)
-    borders = Borders(priced.prices, sides, size // (k * sides) + 1, seed)
+    lots = max(1, size // (k * sides * _LOT))
+    borders = Borders(priced.prices, sides, lots, size // (k * sides * lots) + 1, seed)
     *results, ranking = scan(data, priced, [*reductions, borders], inputs=inputs)
     strata, places = np.nonzero(ranking.numbers[:, :-1] != NO_ROW)
     order = np.argsort(ranking.numbers[strata, places])
@@ -83,4 +112,4 @@ def scan_border(
     with np.errstate(over="ignore"):
         chances = ranking.keys[strata, -1] / ranking.keys[strata, places]
     chances = np.minimum(chances * uniforms_at(seed, rows.numbers), 1)
-    return [*results, Border(rows, chances, strata // sides)]
+    return [*results, Border(rows, chances, strata // (sides * lots))]

@@ -29,8 +29,10 @@ _MOST_PASSES = 4
 """To get there. Each leaves a fraction of the error before."""
 _WINDOW = 3
 """Prices that are not exact blur the cost, so its gain is judged over this many iterations."""
-_BLUR = 10
-"""On mixtures, that blur hides gains of less than this many times the usual threshold."""
+_BLUR = 20
+"""Prices from a sample raise the threshold by this much. On mixtures, 10 gained 0.04% more."""
+_HOPE = 2
+"""What a run may yet gain, as a multiple of its last two gains."""
 
 
 @dataclass(frozen=True)
@@ -78,16 +80,20 @@ class PricedClustering(Clustering):
             moved = replace(moved, tariff=Tariff.of(prices))
             clusters = self._measured(self.problem, moved, self.sizes, step, clusters)
             n_moved += clusters.n_moved
-            misplaced = np.abs(self.sizes.surplus(clusters.weights, prices)).sum() / 2
-            if misplaced <= _MISPLACED * self.sizes.total or clusters.border.chances is None:
+            misplaced = self.sizes.misplaced(clusters.weights, prices)
+            if misplaced <= _MISPLACED * self.sizes.total or clusters.border.whole:
                 break
         return replace(clusters, n_moved=n_moved)
 
 
 def priced_lloyd(
-    problem: Problem, run: Run, limits: Limits, on_iteration: Callable[[Run], None] | None = None
+    problem: Problem,
+    run: Run,
+    limits: Limits,
+    on_iteration: Callable[[Run], None] | None = None,
+    to_beat: float = np.inf,
 ) -> tuple[Run, PricedClustering]:
-    """Go on with `run`, which has prices, until a rule stops it."""
+    """Go on with `run`, which has prices, until a rule stops it or it falls too far behind."""
     clusters, form = PricedClustering.at(problem, run), CENTER_RULES[problem.center].form
     if not run.history:
         clusters = clusters.priced_for(run.centers, run.n_iter)
@@ -102,17 +108,22 @@ def priced_lloyd(
         step = Iteration(run.n_iter + 1, before, clusters, limits)
         if (after := run.after(step)).stop_reason == "cost_rose":
             return replace(after, prices=run.prices), before
-        reason = after.stop_reason or _stalled(after.history, limits, clusters.border.exact)
+        reason = after.stop_reason or _stalled(after.history, limits, clusters.border.whole)
         run = replace(after, prices=clusters.assigner.prices, stop_reason=reason)
+        if run.n_iter > 2 and run.cost - _HOPE * (run.history[-3] - run.cost) > to_beat:
+            break
         if carries and reason:  # The last iteration is a plain one.
             run = replace(run, n_iter=step.number, stop_reason=None)
         elif carries:  # After an overshoot, start again from rest.
             run = replace(run, earlier_means=means if step.gain > 0 else form(clusters))
+    if not clusters.border.whole:  # The last sample can still better the prices.
+        prices = clusters.border.prices_for(clusters.assigner, clusters.weights, clusters.sizes)
+        run = replace(run, prices=prices)
     return run, clusters
 
 
-def _stalled(history: tuple[float, ...], limits: Limits, exact: bool) -> str | None:
-    recent, least = history[-_WINDOW - 1 :], _WINDOW * limits.min_gain * (1 if exact else _BLUR)
+def _stalled(history: tuple[float, ...], limits: Limits, whole: bool) -> str | None:
+    recent, least = history[-_WINDOW - 1 :], _WINDOW * limits.min_gain * (1 if whole else _BLUR)
     if len(recent) > _WINDOW and min(recent[1:]) >= recent[0] * (1 - least):
         return "cost_settled"
     return None

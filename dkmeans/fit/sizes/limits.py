@@ -97,6 +97,9 @@ class SizeLimits:
         full = int((self.total - self.k * self.low) / room) if room else self.k // 2
         return prices - np.sort(prices)[max(self.k - 1 - full, 0)]
 
+    def misplaced(self, weights: np.ndarray, prices: np.ndarray) -> float:
+        return float(np.abs(self.surplus(weights, prices)).sum() / 2)
+
     def surplus(self, weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """What each cluster has beyond the size that its price stands for."""
         free = weights.clip(self.low, self.high)

@@ -22,7 +22,7 @@ from dkmeans.reduce.ranking import NO_ROW, Ranking
 from dkmeans.reduce.rows import FirstRows
 from dkmeans.scan import scan
 
-WORK = 5 * 10**8
+WORK = 4 * 10**8
 """Steps of about a nanosecond that the priced iterations may add up to."""
 MOST_ITERATIONS = 600
 PATIENCE = 12
@@ -50,7 +50,7 @@ class Placer:
             rows = replace(rows, weights=np.maximum(1, rows.weights * (size / total)))
         self.rows, self.problem = rows, problem.on_points(rows.values, rows.weights)
         self.sizes = problem.sizes.on(self.problem.data.survey)
-        work = len(rows) * (200 + k * (data.survey.row_length + 8) / 32)
+        work = len(rows) * (400 + k * (data.survey.row_length + 8) / 32)
         work *= CENTER_RULES[problem.center].effort * (1 if problem.metric.least_squares else 4)
         self.allowed = int(problem.effort.breathing * min(WORK / work, MOST_ITERATIONS))
 
@@ -77,7 +77,7 @@ class Placer:
             spare, crowded = order[:step], order[::-1][:step]
             worth[spare] = worth[crowded]
             moved = self._moved(clusters, spare, crowded, seed, 1 if lost else 0.05)
-            run, found = self._settle(Run(moved, prices=worth))
+            run, found = self._settle(Run(moved, prices=worth), best.cost)
             used += run.n_iter + 2
             gained = run.cost < best.cost * (1 - _WORTHWHILE)
             failures, step = (0, step) if gained else (failures + 1, max(1, step // 2))
@@ -87,9 +87,9 @@ class Placer:
             return centers, prices
         return best.centers, clusters.assigner.prices
 
-    def _settle(self, run: Run) -> tuple[Run, PricedClustering]:
+    def _settle(self, run: Run, to_beat: float = np.inf) -> tuple[Run, PricedClustering]:
         run = replace(run, earlier_means=run.centers if self.problem.least_squares else None)
-        return priced_lloyd(self.problem, run, _SETTLED)
+        return priced_lloyd(self.problem, run, _SETTLED, to_beat=to_beat)
 
     def _evened(self, centers: np.ndarray) -> np.ndarray:
         """Without prices: take centers from clusters far too small to those far too large."""

@@ -10,10 +10,8 @@ from dkmeans.reduce.rows import Picked
 
 _ROUNDS, _EVALUATIONS = 8, 40
 """On mixtures, a cold start takes some six rounds, and further evaluations only meet kinks."""
-_ENOUGH = 1 / 50
-"""The share of the misplaced weight that may be left. A sample's own error is larger."""
-_SAFE = 0.3
-"""A change of prices below this share of a last choice's margin brought in no other center."""
+_SAFE = 0.5
+"""A change of prices below this share of a last choice's margin seldom brings in another center."""
 
 
 def rough_prices(
@@ -26,19 +24,27 @@ def rough_prices(
     k, weights, prices, best = limits.k, rows.weights, priced.prices, priced.prices
     ends = (limits.total / k,) * 2 if limits.even else (limits.low, limits.high)
     value, misplaced, reach, tolerance, expected = -np.inf, np.inf, 0.0, 0.0, 0.0
+    futile = 0
     for _ in range(_ROUNDS):
         ids, costs = priced.at(prices).choose(rows.values, rows.numbers, min(CHOICES, k))
         surplus = limits.surplus(fixed + np.bincount(ids[0], weights, k), prices)
         new_value = (weights * costs[0]).sum() + (prices * surplus).sum()
+        now = float(np.abs(surplus).sum() / 2)
+        futile += value > -np.inf and now > 0.8 * misplaced
+        if new_value <= value and futile > 1:
+            break
         if new_value <= value:  # Other centers came in, so go back and trust less.
             prices, reach, value, expected = best, reach / 4, -np.inf, 0.0
             continue
-        best, value, misplaced = prices, new_value, float(np.abs(surplus).sum() / 2)
-        tolerance = tolerance or max(_ENOUGH * misplaced, k * float(weights.min()) / 8)
+        best, value, misplaced = prices, new_value, now
+        # A sample's own error is about as large, and so is the step from one row to the next.
+        tolerance = tolerance or max(
+            misplaced * (k / len(rows)) ** 0.5, k * float(weights.min()) / 8
+        )
         margins = costs + prices.take(ids)
         margins -= margins[0].copy()
         typical = float(np.median(margins[-1, :: 1 + len(rows) // 1024]))
-        if misplaced <= max(tolerance, 1.5 * expected) or not typical > 0:
+        if misplaced <= max(tolerance, 1.5 * expected) or futile > 1 or not typical > 0:
             break
         # A cluster with many rows at small margins gives way to a small change of price.
         pulls = weights / (margins[1] + typical / 16)
@@ -51,7 +57,9 @@ def rough_prices(
         how = paces, reach, tolerance, _EVALUATIONS, workspace(k)
         left = ascend(ids, margins, weights, prices, lows, highs, *how)
         change, prices = np.abs(prices - best).max(), limits.levelled(prices)
-        if change < _SAFE * typical and change < reach:
+        if change < min(_SAFE * typical, reach) or (
+            change < 1.01 * typical and left <= 2 * tolerance
+        ):
             return prices, left
         expected = left if change < 0.99 * reach else 0.0
     return best, misplaced

@@ -27,7 +27,7 @@ from dkmeans.scan import scan
 _ROUNDS = 4
 """If so many samples have not brought the prices close, the next are twice as large."""
 _PLENTY = 16
-"""Border rows for each misplaced one. With fewer, strays took more passes than samples do."""
+"""Border rows for each misplaced one. A judgment: it leaves some three passes for strays."""
 
 
 def settle(
@@ -41,11 +41,12 @@ def settle(
         base = Priced(prepared.metric, centers, state, tariff=Tariff.of(prices))
         weigh, seed = Weights(k, inputs.mass_format), stream(0, "settle", done)
         weights, border = scan_border(data, base, [weigh], size, seed, inputs)
-        if _within_reach(border, weights, prices, limits):
+        misplaced = limits.misplaced(weights, prices)
+        if _within_reach(border, weights, misplaced, limits):
             break
-        prices = border.prices_for(base, weights, limits)
+        prices = border.prices_for(base, weights, limits, misplaced / 2)
 
-    rows, whole = border.rows, border.chances is None
+    rows, whole = border.rows, border.whole
     for done in count():
         [labels] = base.choose(rows.values, rows.numbers).ids
         fixed = np.zeros(k) if whole else (weights - np.bincount(labels, rows.weights, k)).clip(0)
@@ -66,16 +67,16 @@ def settle(
 
 
 def _within_reach(
-    border: Border, weights: np.ndarray, prices: np.ndarray, limits: SizeLimits
+    border: Border, weights: np.ndarray, misplaced: float, limits: SizeLimits
 ) -> bool:
     """Whether the border's rows are plenty to set the sizes right."""
     if border.labels is None:
         return True
     movable = np.bincount(border.labels, border.rows.weights, limits.k)
-    misplaced = np.abs(limits.surplus(weights, prices)).sum() / 2
-    return misplaced <= movable.sum() / _PLENTY and bool(
-        (weights - movable / 2 <= limits.high).all()
-    )
+    staying = weights - movable / 2  # Half of them must be enough to meet the limits.
+    fits = staying.max() <= limits.high
+    fills = (limits.low - staying).clip(0).sum() <= movable.sum() / 2 + limits.dust
+    return bool(fits and fills and misplaced <= movable.sum() / _PLENTY)
 
 
 def _unsplit(plan: Plan, rows: Picked, fixed: np.ndarray) -> np.ndarray:

@@ -35,16 +35,12 @@ def transport(
     margin = 0 if tolerance else _MARGIN
     rest, allowed = offered.costs[-1] + prices[offered.ids[-1]], max(tolerance, limits.dust)
     while True:
-        flows, prices, excess = cheapest_flow(
-            edges, weights, fixed, bounds, prices, allowed, margin
-        )
+        flows, prices, apart = cheapest_flow(edges, weights, fixed, bounds, prices, allowed, margin)
         if count == k:
             break
-        if max(excess.clip(0).sum(), -excess.clip(None, 0).sum()) > 4 * allowed:
-            # The edges lead nowhere, so offer the clusters that have room.
-            loads = fixed + np.bincount(edges.clusters, flows, k)
-            room = excess < 0 if excess.min() < -allowed / k else loads < limits.high
-            which, opened = np.arange(len(rows)), np.where(room, prices, np.inf)
+        if apart.any():
+            which = np.unique(edges.rows[(flows > 0) & ~apart[edges.clusters]])
+            opened = np.where(apart, prices, np.inf)
         else:
             # A center that was not offered cost at least `rest`, at the first prices.
             paid = np.minimum.reduceat(edges.costs + prices[edges.clusters], edges.starts[:-1])

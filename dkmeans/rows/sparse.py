@@ -14,6 +14,8 @@ from dkmeans.kernels.sums import FixedPoint
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.dense import Dense
 
+NARROW, _ROWS_AT_ONCE = 16, 2**15
+"""Rows of so few columns are measured expanded, 4 MB at a time, and get the dense bits."""
 _THIN = 16
 """With fewer nonzeros than one in a vector's lanes, a list of them is the less work."""
 
@@ -60,6 +62,12 @@ def _by_column(centers: Centers, dtype: type) -> Columns:
         table[lines[columns[~listed]], ids[~listed]] = data[~listed]
     rare = SparseRows.from_entries(columns[listed], ids[listed], data[listed], (width + 1, k))
     return Columns(lines, table, arrays_of(rare))
+
+
+def _expanded(rows: SparseRows, centers: Centers) -> tuple[np.ndarray, np.ndarray]:
+    """In the centers' columns, and the square of what lies beyond them."""
+    values, width = np.asarray(rows), centers.held.shape[1]
+    return values[:, :width], np.square(values[:, width:], dtype=np.float64).sum(axis=1)
 
 
 class Sparse(Dense):
@@ -143,6 +151,9 @@ class Sparse(Dense):
         np.minimum(costs, lowest, out=costs)
 
     def squared_table(self, rows: Any, centers: Centers) -> np.ndarray:
+        if centers.held.shape[1] <= NARROW:
+            values, beyond = _expanded(rows, centers)
+            return super().squared_table(values, centers) + beyond[:, None]
         points, by_column = _laid_out(centers, _points), _laid_out(centers, _by_column, np.float64)
         out = np.zeros((len(rows), len(centers)))
         sparse_search.fill_table(arrays_of(rows), points, by_column, out)
@@ -150,6 +161,13 @@ class Sparse(Dense):
 
     def squared_distances(self, rows: Any, centers: Centers, labels: np.ndarray) -> np.ndarray:
         out, labels = np.empty(len(rows)), frozen(labels.astype(np.int32, copy=False))
+        if centers.held.shape[1] <= NARROW:
+            for part in (
+                slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rows), _ROWS_AT_ONCE)
+            ):
+                values, beyond = _expanded(rows[part], centers)
+                out[part] = super().squared_distances(values, centers, labels[part]) + beyond
+            return out
         sparse_search.own_distances(arrays_of(rows), _laid_out(centers, _points), labels, out)
         return out
 

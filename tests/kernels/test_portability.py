@@ -52,5 +52,6 @@ def test_another_cpu_passes_the_kernel_tests_and_gives_the_same_bits(cpu):
     if not set(features) <= target()[1]:
         pytest.skip(f"this machine cannot run code for {cpu}")
     variables = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ",".join(f"+{f}" for f in features)}
-    lines = run(FITS + KERNEL_TESTS, **variables).splitlines()
-    assert lines[:3] == [*on_this_cpu().splitlines(), layout]
+    assert run(KERNEL_TESTS, **variables).splitlines()[0] == layout
+    assert len(on_this_cpu().splitlines()) == 2
+    assert run(FITS, **variables) == on_this_cpu()

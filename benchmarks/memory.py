@@ -89,7 +89,8 @@ def measure(rows, folder, flags):
     while client.poll() is None:
         with suppress(psutil.NoSuchProcess):
             peak = max(peak, *map(high_water_mark, [client, *client.children(recursive=True)]))
-        time.sleep(0.05)
+        with suppress(psutil.TimeoutExpired):
+            client.wait(0.2)  # Looking more often takes a share of the cores from the job.
     seconds = time.perf_counter() - started
     assert client.returncode == 0, f"Exit status {client.returncode} from {command}"
     return Run(seconds, peak, result_bits(out), sum(map(int, log.read_text().split())))

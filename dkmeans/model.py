@@ -76,6 +76,12 @@ class Model:
             encoding=encoding,
         )
 
+    def with_fill_for(self, missing: str) -> "Model":
+        """A model that was fitted without filling gaps can still fill them, with its means."""
+        if missing != "mean" or self.space.fill is not None:
+            return self
+        return replace(self, space=replace(self.space, fill=self.column_means))
+
     @property
     def metric_name(self) -> str:
         return self.settings.metric

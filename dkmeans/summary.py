@@ -81,19 +81,18 @@ class Clusters:
     outliers: list[list[ListedRow]]
     covariance: list[np.ndarray | None] | None = None
     change: list[Change] | None = None
-
-    def __getitem__(self, part: slice) -> Self:
-        return replace(self, **{n: v[part] for n, v in vars(self).items() if v is not None})
-
-    def plain(self, brief: bool) -> list[dict[str, Any]]:
-        return _plain(self, brief)
-
     categories: list[dict[str, dict[str, float]]] | None = in_frame(default=None)
     """For each column of categories, the commonest values with their shares."""
     top_columns: list[list[str]] | None = in_frame(default=None)
     price: np.ndarray | None = in_frame(default=None)
     displaced: np.ndarray | None = in_frame(default=None)
     """Under size limits, how many of its rows have a nearer center."""
+
+    def __getitem__(self, part: slice) -> Self:
+        return replace(self, **{n: v[part] for n, v in vars(self).items() if v is not None})
+
+    def plain(self, brief: bool) -> list[dict[str, Any]]:
+        return _plain(self, brief)
 
 
 @dataclass(frozen=True)

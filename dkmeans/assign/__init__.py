@@ -1,1 +1,5 @@
-"""The ways to give each row of a block its cluster. All agree with `Nearest.label`."""
+"""The ways to give each row of a block its cluster.
+
+`Nearest.label` defines it. `Shortlisted` and `TwoLevel` only come close to that, and `Priced`
+departs from it to keep size limits.
+"""

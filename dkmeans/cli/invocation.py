@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from dkmeans.cli.config import Config, read_config
 from dkmeans.cli.flags import FLAGS, flag_name
 from dkmeans.commands.request import Request
-from dkmeans.commands.starting_model import handed_down, model_to_refit, newest_model
+from dkmeans.commands.starting_model import handed_down, model_to_refit, new_category, newest_model
 from dkmeans.errors import InputError
 from dkmeans.settings import (
     SEEDING_METHODS,
@@ -94,6 +94,11 @@ class Invocation:
                     f"{self._names['exclude']} names {name!r}, but the model needs that column. "
                     f"To cluster other columns, leave {self._names['refit']} out."
                 )
+        if name := new_category(model, self.settings(ReadSettings)):
+            raise InputError(
+                f"{self._names['categorical']} names {name!r}, but the model has no such column of "
+                f"categories. To cluster other columns, leave {self._names['refit']} out."
+            )
         self.values = handed_down(model, metric) | self.values
         return model
 

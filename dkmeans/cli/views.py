@@ -261,6 +261,7 @@ def _scores(summary: FitSummary) -> list[str]:
 def _listing(listing: ShownRows, columns: Sequence[str], width: int) -> list[str]:
     listed = listing.rows
     kept = list(listed[0].kept or {}) if listed else []
+    columns = columns if listed and len(listed[0].values) else ()  # A brief summary has none.
     rows = [
         [
             str(row.row),

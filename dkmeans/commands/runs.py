@@ -17,7 +17,7 @@ from dkmeans.errors import InputError
 from dkmeans.events import emit
 from dkmeans.io.location import Location
 from dkmeans.output.identity import digest
-from dkmeans.settings import SEEDING_METHODS, DetailSettings, FitSettings
+from dkmeans.settings import SEEDING_METHODS, AutoK, DetailSettings, FitSettings
 
 if TYPE_CHECKING:
     import numpy as np
@@ -45,7 +45,7 @@ def run_fit(
             settings.init, source, function, request.storage_options
         )
         settings = settings.model_copy(update={"init": public_url(settings.init)})
-        _check_labels(request, settings.k)
+        _check_labels(request, None if isinstance(settings, AutoK) else settings.k)
         job.identify("fit", settings.stored(), _digest_of(start), details.stored())
         earlier = job.finished(None if start is None else settings.init)
         if earlier is not None:
@@ -155,9 +155,10 @@ def run_sweep(request: Request, ks: Sequence[int], settings: FitSettings) -> Swe
                 source, ks, settings, runtime, function=function, resume=resume, on_checkpoint=offer
             )
             summary = _without_secrets(result.summary)
+            models = {k: noting(request.read, model) for k, model in result.models.items()}
             files: dict[str, Any] = {
                 f"models/{name}": content
-                for k, model in result.models.items()
+                for k, model in models.items()
                 for name, content in to_files(model, f"k{k}.json", request.output.brief).items()
             }
             if job.wants_report:
@@ -186,9 +187,10 @@ def run_inspect(request: Request, settings: FitSettings | None) -> tuple[dict[st
         return description | {"plan": needs.to_dict()}, needs.lines()
 
 
-def _check_labels(request: Request, k: int) -> None:
+def _check_labels(request: Request, k: int | None) -> None:
+    """While k is yet to be chosen, any --nearest will do: a row lists k clusters at most."""
     output = request.output
-    if output.nearest:
+    if output.nearest and k:
         from dkmeans.jobs.predict import check_nearest
 
         check_nearest(output.nearest, k, "--nearest")

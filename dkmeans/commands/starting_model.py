@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from dkmeans.column_names import Names
 from dkmeans.credentials import public_url
 from dkmeans.errors import InputError
 from dkmeans.events import Notice, emit
 from dkmeans.io.location import Location
 from dkmeans.output.folder import MARKER
+from dkmeans.rows.names import Numbered, category_places
 from dkmeans.settings import ReadSettings
 
 if TYPE_CHECKING:
@@ -69,6 +71,16 @@ def expected_columns(model: Model, read: ReadSettings) -> Sequence[str] | None:
     return None if _is_numbered(model) or (model.named and read.columns) else model.inputs
 
 
+def new_category(model: Model, read: ReadSettings) -> str | None:
+    """A name in --categorical that the model lacks, and that its columns would overrule."""
+    names, known = Names(model.inputs, "The model"), category_places(model.inputs)
+    for name in map(str, read.categorical if model.named else ()):
+        by_name = name != "auto" and not re.fullmatch(r"[0-9 -]+", name)
+        if by_name and name not in read.exclude and names.find(name) not in known:
+            return name
+    return None
+
+
 def noting(read: ReadSettings, model: Model) -> Model:
     """The model with how its input was read. Named columns need no --columns to be found again."""
     if not model.notes:
@@ -80,8 +92,6 @@ def noting(read: ReadSettings, model: Model) -> Model:
 
 
 def _is_numbered(model: Model) -> bool:
-    from dkmeans.rows.names import Numbered
-
     return isinstance(model.inputs, Numbered)
 
 

@@ -30,7 +30,7 @@ class Wanted:
 class Statistics:
     metric: Metric
     assigner: Nearest
-    """Gives the labels that `predict` would, and has them cached on the workers."""
+    """Gives the fit's labels, cached on the workers. Only size limits part them from predict's."""
     centers: np.ndarray
     """In the input's units."""
     sizes: np.ndarray

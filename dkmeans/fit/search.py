@@ -95,6 +95,7 @@ def search(
 
 
 def limits_for(problem: Problem, settings: FitSettings) -> Limits:
+    """`tol` is a share of the columns' mean variance, as in scikit-learn. `rounds` reads it too."""
     variance = float((column_facts(problem.data).stds ** 2).mean()) if settings.tol else 0
     if problem.encoding and not problem.encoding.values:  # Unused columns count too.
         variance *= problem.data.width / len(problem.encoding.inputs)

@@ -13,6 +13,8 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Limits:
+    """When to stop. `search.limits_for` makes them of --tol and --max-iter. Not `SizeLimits`."""
+
     max_iter: int
     min_shift: float = 0
     """Stop when the centers' summed squared shift is no more than this."""

@@ -48,6 +48,7 @@ class EncodedSource(Source):
 
 @contextmanager
 def read(source: Source, settings: FitSettings, runtime: Runtime) -> Iterator[Dataset]:
+    """Where every fit reads its rows, dense ones too. `encoded` may have done so already."""
     if isinstance(source, EncodedSource):
         yield source.data
         return
@@ -133,6 +134,8 @@ def _check_model(model: Model, source: Source) -> None:
         )
     if not model.encoding:
         return
+    if isinstance(before, Numbered) and isinstance(now, Numbered):
+        _check_first_index(before, now)
     if kinds[0]:
         same = set(before) == set(now)
     elif isinstance(before, Numbered) or isinstance(now, Numbered):
@@ -145,6 +148,17 @@ def _check_model(model: Model, source: Source) -> None:
         raise InputError(
             "The starting model has other columns than those to be clustered. Use the model's "
             "columns in its order, or start afresh."
+        )
+
+
+def _check_first_index(before: Numbered, now: Numbered) -> None:
+    """A LIBSVM file's is guessed from its rows, and another guess would shift every column."""
+    if before.prefix == now.prefix and before.first != now.first:
+        base = "one" if before.first else "zero"
+        raise InputError(
+            f"The starting model counts its columns from {before.first}, but this input is read "
+            f"from {now.first}. If it has the model's columns, start it with the line "
+            f"'# Column indices are {base}-based'. Otherwise start afresh."
         )
 
 

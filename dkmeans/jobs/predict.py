@@ -54,10 +54,8 @@ class Labeler(Inspection):
     @classmethod
     def of(cls, model: Model, missing: Missing | None) -> "Labeler":
         missing = missing or model.settings.missing
-        if missing == "mean" and model.space.fill is None:
-            model = replace(model, space=replace(model.space, fill=model.column_means))
         model.check_metric()
-        return cls(model.inputs, missing, model, pooled=True)
+        return cls(model.inputs, missing, model.with_fill_for(missing), pooled=True)
 
     def __call__(self, batch: Batch) -> tuple[Rows, Survey]:
         rows, survey = super().__call__(batch)

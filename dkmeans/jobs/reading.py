@@ -1,4 +1,8 @@
-"""The start that every fit shares: check the settings and the plan, read, and scale."""
+"""The start that every fit shares: check the settings and the plan, read, and scale.
+
+A row goes from `io.pieces` through `encoding.read` to `fit.preparation.prepare`, which scales it.
+Its label leaves through `reduce.labels.WriteLabels`, `output.staged_labels` and `io.labels`.
+"""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""What a job notes about itself as it runs: its notices, and the time that each stage takes."""
+"""What a job notes about itself as it runs: its notices, and the time that each stage takes.
+
+Also what it says about missing values and weights, once the rows have been read.
+"""
 
 import time
 from collections.abc import Iterator

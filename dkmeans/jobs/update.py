@@ -32,6 +32,7 @@ def update(model: Model, source: Source, runtime: Runtime) -> Model:
             "earlier batches. Use fit, which also handles data larger than memory."
         )
     settings = model.settings.model_copy(update={"sample": None})
+    model = model.with_fill_for(settings.missing)
     with (
         observed(source),
         encoded(source, model, settings, runtime) as (source, model),

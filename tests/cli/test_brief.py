@@ -64,3 +64,11 @@ def test_json_that_is_written_in_parts_says_the_same(rows, monkeypatch):
     assert dkmeans(*FIT, "-o", "parts", "--no-report").json == stored("parts/summary.json")
     assert Path("parts/model.json").read_text() != Path("whole/model.json").read_text()
     assert stored("parts/model.json") == stored("whole/model.json")
+
+
+def test_a_finished_brief_job_lists_its_rows_again(rows):
+    job = "fit", rows, "-k", 3, "--show", "row", "--brief", "--no-report", "-o", "out"
+    assert dkmeans(*job).status == 0
+    again = dkmeans(*job, "--resume")
+    assert again.status == 0
+    assert ["row", "cluster", "distance"] in [line.split() for line in again.out.splitlines()]

@@ -47,3 +47,8 @@ def test_the_estimator_gives_distances_and_clusters(X):
     np.testing.assert_allclose(distances, np.sort(table))
     with pytest.raises(InputError, match="from 1 to the 9"):
         model.nearest(X, 10)
+
+
+def test_with_k_auto_a_row_lists_as_many_clusters_as_were_chosen_at_most(rows):
+    assert dkmeans("fit", rows, "-k", "auto", "--nearest", 5, "-o", "out").status == 0
+    assert set(pd.read_parquet("out/labels")["clusters"].map(len)) == {3}

@@ -99,3 +99,30 @@ def test_a_prediction_warns_of_drift_and_only_of_drift():
     assert "cost per row has jumped" in moved.err
     drift = moved.json["drift"]
     assert drift["cost_per_row"] - drift["model_cost_per_row"] == pytest.approx(8)
+
+
+def test_a_refit_refuses_categories_that_its_model_would_overrule():
+    write("rows.csv", three_groups(), plan=["a", "b"] * 30)
+    assert dkmeans("fit", "rows.csv", "-k", 3, "-o", "first", "--no-report").status == 0
+    for name in "plan", "x":
+        refit = dkmeans("fit", "rows.csv", "--refit", "first", "--categorical", name)
+        assert "no such column of categories" in refit.refusal()
+
+
+def test_a_model_from_a_sweep_hands_down_how_its_input_was_read():
+    write("rows.csv", [*three_groups(), [-999, 0]], w=2)
+    flags = "--weight", "w", "--na-values=-999", "--no-report"
+    assert dkmeans("sweep", "rows.csv", "-k", "2..3", *flags, "-o", "sweep").status == 0
+    summary = dkmeans("fit", "rows.csv", "--refit", "sweep/models/k3.json", "--json").json
+    assert summary["n_skipped"] == 1
+    assert [cluster["weight"] for cluster in summary["clusters"]] == [60, 40, 20]
+
+
+def test_a_refit_refuses_sparse_columns_that_are_counted_from_elsewhere():
+    lines = "0 1:5 2:1\n0 1:5 2:2\n0 1:6\n0 3:5 4:1\n"
+    Path("first.svm").write_text("0 0:1 1:5\n" + lines)
+    Path("today.svm").write_text(lines)
+    assert dkmeans("fit", "first.svm", "-k", 2, "-o", "first", "--no-report").status == 0
+    assert "from 0" in dkmeans("fit", "today.svm", "--refit", "first").refusal()
+    Path("today.svm").write_text("# Column indices are zero-based\n" + lines)
+    assert dkmeans("fit", "today.svm", "--refit", "first").status == 0

@@ -43,3 +43,10 @@ def test_running_means_are_refused_for_other_centers():
     rows = blobs(50, 2, 2)
     with pytest.raises(InputError, match="running means"):
         KMeans(2, metric="manhattan").fit(rows).partial_fit(rows)
+
+
+def test_gaps_are_filled_when_missing_is_set_to_mean_after_the_first_batch():
+    rows = np.array([[0.0, 0], [0, 2], [8, 40], [8, 42]])
+    model = KMeans(2, init=rows[[0, 2]]).fit(rows).set_params(missing="mean")
+    model.partial_fit([[np.nan, 1], [8, 41]])
+    assert np.allclose(model.cluster_centers_, [[4 / 3, 1], [8, 41]])

@@ -17,7 +17,7 @@ import numpy as np
 
 from dkmeans.assign.assignment import Assignment
 from dkmeans.engine.blocks import Block
-from dkmeans.engine.dataset import Dataset
+from dkmeans.engine.dataset import Dataset, merge_present
 from dkmeans.engine.survey import Rows
 from dkmeans.events import Stage
 
@@ -86,13 +86,7 @@ class Reduction(Generic[R]):
 
     def add(self, total: Any, block: LabeledBlock) -> Any:
         """One task's running total, None at first. A large one is better added to in place."""
-        return _merged(self, total, self.chunk(block))
-
-
-def _merged(reduction: Reduction, first: Any, second: Any) -> Any:
-    return (
-        second if first is None else first if second is None else reduction.combine(first, second)
-    )
+        return merge_present(self.combine, total, self.chunk(block))
 
 
 @dataclass(frozen=True)
@@ -141,4 +135,4 @@ def _reduce(scans: Sequence[Scan], blocks: Iterator[Block]) -> list[Any]:
 
 
 def _combine(reductions: list[Reduction], firsts: list[Any], seconds: list[Any]) -> list[Any]:
-    return list(map(_merged, reductions, firsts, seconds))
+    return list(map(merge_present, (one.combine for one in reductions), firsts, seconds))

@@ -94,10 +94,10 @@ class Invocation:
                     f"{self._names['exclude']} names {name!r}, but the model needs that column. "
                     f"To cluster other columns, leave {self._names['refit']} out."
                 )
-        if name := new_category(model, self.settings(ReadSettings)):
+        if category := new_category(model, self.settings(ReadSettings)):
             raise InputError(
-                f"{self._names['categorical']} names {name!r}, but the model has no such column of "
-                f"categories. To cluster other columns, leave {self._names['refit']} out."
+                f"{self._names['categorical']} names {category!r}, but the model has no such "
+                f"column of categories. To cluster others, leave {self._names['refit']} out."
             )
         self.values = handed_down(model, metric) | self.values
         return model

@@ -82,7 +82,7 @@ class Dataset:
         stage: Stage | None = None,
     ) -> T:
         """`fold`, for a step that takes one block at a time."""
-        merge_any = partial(_merge_present, merge)
+        merge_any = partial(merge_present, merge)
         return self.fold(name, partial(_each, step, merge_any), merge_any, stage)
 
     def new_state(self) -> State:
@@ -185,7 +185,7 @@ def _each(step: Callable[[Block], T], merge: Callable[[Any, T], T], blocks: Iter
     return reduce(merge, map(step, blocks), None)
 
 
-def _merge_present(merge: Callable[[T, T], T], first: Any, second: Any) -> Any:
+def merge_present(merge: Callable[[T, T], T], first: Any, second: Any) -> Any:
     return second if first is None else first if second is None else merge(first, second)
 
 

@@ -183,7 +183,7 @@ def screen_chunk(
         while lanes:
             work.pairs[n_pairs] = hits[hit, 0] + np.uint64(lowest_bit(lanes))
             lanes, n_pairs = lanes & (lanes - one), n_pairs + one
-    return np.int64(n_pairs)
+    return np.int64(n_pairs)  # type: ignore[return-value]
 
 
 @vectorized()

@@ -2,8 +2,10 @@
 
 import inspect
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -299,6 +301,12 @@ def test_the_model_of_the_first_release_still_gives_its_predictions():
     labels = pq.read_table("out/labels").to_pydict()
     assert labels["cluster"] == expected["cluster"].tolist()
     assert labels["distance"] == pytest.approx(expected["distance"], rel=1e-12)
+
+
+def test_no_two_classes_share_a_name():
+    texts = [file.read_text() for file in (ROOT / "dkmeans").rglob("*.py")]
+    names = Counter(name for text in texts for name in re.findall(r"(?m)^class _?(\w+)", text))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_reading_does_not_wait_for_scikit_learn_or_numba():

@@ -9,7 +9,7 @@ import numpy as np
 
 from dkmeans.assign.assignment import NOTHING_KEPT, Assignment, CachingBlock
 from dkmeans.assign.nearest import Nearest
-from dkmeans.kernels.sparse_search import Margins, measure_drift, spend_margins
+from dkmeans.kernels.sparse_search import SparseMargins, measure_drift, spend_margins
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.sparse import SPARSE
 
@@ -39,7 +39,7 @@ class Screened(Nearest):
                 found.labels[:] = np.argsort(self.order)[old]
             spend_margins(found, self._drift, self.centers.held.shape[1])
         elif version != self.version:
-            found = Margins.unknown(len(block.values))
+            found = SparseMargins.unknown(len(block.values))
         if version != self.version:
             known = []
             if not (found.margins > 0).all():

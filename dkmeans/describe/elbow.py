@@ -53,7 +53,7 @@ def suggest(
         for i, k in enumerate(ks[1:-1])
         if k in asked and len(rows) >= min(FEWEST_ROWS * k, SAMPLE_ROWS)
     }
-    borders = {k: _Borders.of(rows, centers[k]) for k in bends}
+    borders = {k: _Overlap.of(rows, centers[k]) for k in bends}
     gapped = (k for k in reversed(bends) if borders[k].all_empty)
     apart = next((k for k in gapped if _gaps_are_real(rows, centers[k], bends[k])), None)
     for k in sorted(bends, key=lambda k: -bends[k]):
@@ -114,7 +114,7 @@ def _valleys(rows: Picked, points: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class _Borders:
+class _Overlap:
     share: float
     """Of the rows, on any border."""
     doubt: float
@@ -123,7 +123,7 @@ class _Borders:
     """Whether each border has few rows even beside the smaller of its two clusters."""
 
     @classmethod
-    def of(cls, rows: Picked, points: np.ndarray) -> "_Borders":
+    def of(cls, rows: Picked, points: np.ndarray) -> "_Overlap":
         metric, centers, k = Euclidean(), Centers(points), len(points)
         own, other = np.empty((2, len(rows)), np.int64)
         on_border = np.empty(len(rows), bool)

@@ -144,11 +144,11 @@ class FrameReader:
 
     def batch(self, table: pa.Table) -> Batch:
         nothing = Batch(self.request.no_rows())
-        return joined(list(FilePiece((_Rows(table),), self.request).read()) or [nothing])
+        return joined(list(FilePiece((_TablePart(table),), self.request).read()) or [nothing])
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _TablePart:
     """An Arrow table that stands in for a part of a file."""
 
     table: pa.Table

@@ -62,7 +62,7 @@ def list_files(inputs: Sequence[str], options: Mapping[str, Any] | None) -> File
     for url in sorted(urls, key=lambda url: natural_order(hidden_choice(url))):
         choice = hidden_choice(url)
         variant = choice and _digest(choice.encode())
-        _Input(public_url(url), *connect(url, options), variant).add_to(listing)
+        _NamedInput(public_url(url), *connect(url, options), variant).add_to(listing)
     unique = {(file.url, file.variant): file for file in listing.files}
     if len(unique) < len(listing.files):
         listing.notices.append(Notice("Files that were named twice are read once."))
@@ -91,7 +91,7 @@ def _digest(data: bytes) -> str:
 
 
 @dataclass
-class _Input:
+class _NamedInput:
     name: str
     fs: FileSystem
     path: str
@@ -163,7 +163,9 @@ class _Input:
             if entry.kind != "folder" or _is_marker(posixpath.basename(name)):
                 found[name] = entry
             elif name.endswith(".zarr") or self.fs.info(f"{path}/{delta.LOG}"):
-                _Input(posixpath.join(shown, name), self.fs, path, self.variant).add_to(listing)
+                _NamedInput(posixpath.join(shown, name), self.fs, path, self.variant).add_to(
+                    listing
+                )
             else:
                 found |= {f"{name}/{inner}": below for inner, below in self._walk(path)}
         self._add_found(listing, root, shown, found)

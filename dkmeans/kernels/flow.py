@@ -37,7 +37,7 @@ _MOVE = np.dtype(
 _ARC = np.dtype([("extra", "f8"), ("to", "i4"), ("next", "i4"), ("top", "i4")], align=True)
 
 
-class _Graph(NamedTuple):
+class _Network(NamedTuple):
     moves: np.ndarray
     arcs: np.ndarray
     first_arc: np.ndarray
@@ -86,7 +86,7 @@ def cheapest_flow(
         room = 2 * int(np.diff(edges.starts)[edges.rows[held]].sum()) + 2 * (k + 1) * longest
         pools = np.empty(room, _MOVE), np.empty(min(room, k * k), _ARC)
         first_arc, arc_to = np.full((2, k), NONE, np.int32)
-        graph = _Graph(*pools, first_arc, arc_to, np.zeros(2, np.int64))
+        graph = _Network(*pools, first_arc, arc_to, np.zeros(2, np.int64))
         state = flows, prices, quotas, excess, float(low), float(high)
         done = _balance(edges, held, graph, tree, *state, tolerance, (k + 1) * longest)
     prices = prices[:k] - (np.median(prices[:k]) if low == high else prices[k])
@@ -140,7 +140,7 @@ def _drop_spent(moves: np.ndarray, top: int, flows: np.ndarray) -> int:
 
 
 @bare_helper
-def _admit(edges: Edges, graph: _Graph, held: np.ndarray) -> None:
+def _admit(edges: Edges, graph: _Network, held: np.ndarray) -> None:
     """List the moves of the rows that `held` has brought to one cluster, and renew its arcs."""
     moves, arcs, first_arc, arc_to, used = graph
     cluster = edges.clusters[held[0]]
@@ -169,7 +169,7 @@ def _admit(edges: Edges, graph: _Graph, held: np.ndarray) -> None:
 
 
 @bare_helper
-def _renew(edges: Edges, graph: _Graph, out: int, flows: np.ndarray) -> None:
+def _renew(edges: Edges, graph: _Network, out: int, flows: np.ndarray) -> None:
     """A row has left by this edge, so its moves can no longer top its cluster's arcs."""
     moves, arcs, row = graph.moves, graph.arcs, edges.rows[out]
     for edge in range(edges.starts[row], edges.starts[row + 1]):
@@ -235,7 +235,7 @@ def _pop(tree: _Tree, size: int) -> int:
 def _balance(
     edges: Edges,
     held: np.ndarray,
-    graph: _Graph,
+    graph: _Network,
     tree: _Tree,
     flows: np.ndarray,
     prices: np.ndarray,
@@ -347,7 +347,7 @@ def _balance(
 @kernel
 def _loosen(
     costs: np.ndarray,
-    graph: _Graph,
+    graph: _Network,
     prices: np.ndarray,
     lows: np.ndarray,
     highs: np.ndarray,

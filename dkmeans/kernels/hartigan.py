@@ -26,7 +26,7 @@ class Partition(NamedTuple):
     masses: np.ndarray
 
 
-class Sweep(NamedTuple):
+class Activity(NamedTuple):
     changed: np.ndarray
     """The clusters that have gained or lost a point, and so take part in the next sweep."""
     active: np.ndarray
@@ -55,7 +55,7 @@ def swap_search(
     k, points = len(centers), points.astype(np.float64)
     now = Partition(labels.astype(np.int64), np.zeros(len(points)), centers.copy(), np.zeros(k))
     flags, best = np.ones((2, k), np.bool_), centers.copy()
-    sweep = Sweep(*flags, np.arange(k), np.empty((k, k)), np.empty(k), np.zeros(1))  # type: ignore
+    sweep = Activity(*flags, np.arange(k), np.empty((k, k)), np.empty(k), np.zeros(1))  # type: ignore
     kept = Partition(*(array.copy() for array in now))
     _search(frozen(points), frozen(weights), now, kept, sweep, frozen(randoms), work, heat, best)
     return best
@@ -71,7 +71,7 @@ def _add(points: np.ndarray, row: int, weight: float, now: Partition, cluster: i
 
 
 @helper
-def _begin_sweep(now: Partition, sweep: Sweep) -> int:
+def _begin_sweep(now: Partition, sweep: Activity) -> int:
     """Bring the gaps up to date, and return the number of active clusters."""
     k, count = len(now.masses), 0
     for c in range(k):
@@ -89,7 +89,7 @@ def _begin_sweep(now: Partition, sweep: Sweep) -> int:
 
 
 @helper
-def _sweep(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Sweep) -> float:
+def _sweep(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Activity) -> float:
     """Move each point that it pays to move, and return the cost that was saved."""
     count, saved, distances, visits = _begin_sweep(now, sweep), 0.0, 0, 3 * len(points)
     for row in range(len(points)):
@@ -120,7 +120,7 @@ def _sweep(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Sweep
 
 
 @helper
-def _cost(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Sweep) -> float:
+def _cost(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Activity) -> float:
     total = 0.0
     for row in range(len(points)):
         if sweep.changed[now.labels[row]]:
@@ -132,7 +132,12 @@ def _cost(points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Sweep)
 
 @helper
 def _swap(
-    points: np.ndarray, weights: np.ndarray, now: Partition, sweep: Sweep, cluster: int, seed: int
+    points: np.ndarray,
+    weights: np.ndarray,
+    now: Partition,
+    sweep: Activity,
+    cluster: int,
+    seed: int,
 ) -> None:
     """Give the cluster's points to the others, and start it anew with the point `seed`."""
     for row in range(len(points)):
@@ -168,7 +173,7 @@ def _search(
     weights: np.ndarray,
     now: Partition,
     kept: Partition,
-    sweep: Sweep,
+    sweep: Activity,
     randoms: np.ndarray,
     work: float,
     heat: float,

@@ -43,7 +43,7 @@ class Columns(NamedTuple):
     rare: Csr
 
 
-class Margins(NamedTuple):
+class SparseMargins(NamedTuple):
     """Invariant: no other center is within `margins` of a row's own, in squared distance."""
 
     labels: np.ndarray
@@ -51,7 +51,7 @@ class Margins(NamedTuple):
     lengths: np.ndarray
 
     @classmethod
-    def unknown(cls, count: int) -> "Margins":
+    def unknown(cls, count: int) -> "SparseMargins":
         return cls(np.zeros(count, np.int32), np.zeros(count), np.zeros(count))
 
 
@@ -75,7 +75,7 @@ def measure_drift(new: np.ndarray, old: np.ndarray, order: np.ndarray, drift: np
 
 
 @kernel
-def spend_margins(found: Margins, drift: np.ndarray, width: int) -> None:
+def spend_margins(found: SparseMargins, drift: np.ndarray, width: int) -> None:
     """A cost changes by the growth of the center's square, less twice row times shift."""
     farthest = shrinking = largest = 0.0
     for center in range(len(drift)):
@@ -244,7 +244,7 @@ def nearest(
     by_column: Columns,
     dots: np.ndarray,
     scratch: np.ndarray,
-    found: Margins,
+    found: SparseMargins,
 ) -> None:
     """For the rows that have no margin left. `by_column` and `dots` are in float32."""
     squares, lengths, lows, highs = points.squares[0], scratch[0], scratch[1], scratch[2]

@@ -31,7 +31,7 @@ Key = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _Run:
+class _SortedRun:
     """Rows in the order of their clusters, as a file of Arrow messages, one for each slice."""
 
     number: int
@@ -85,7 +85,7 @@ def _grouped(parts: Iterable[WrittenPart]) -> Iterator[list[str]]:
     yield names
 
 
-def _cuts(runs: Sequence[_Run]) -> list[Key]:
+def _cuts(runs: Sequence[_SortedRun]) -> list[Key]:
     """Keys that share the bytes out among tasks. Only a large cluster is cut through."""
     clusters = np.concatenate([run.firsts for run in runs])
     numbers = np.concatenate([np.full(len(run.firsts), run.number) for run in runs])
@@ -99,7 +99,7 @@ def _cuts(runs: Sequence[_Run]) -> list[Key]:
     return sorted({(-1, 0), *keys, (2**31, 0)})
 
 
-def _sort(folder: Location, n_slices: int, task: tuple[int, list[str]]) -> _Run:
+def _sort(folder: Location, n_slices: int, task: tuple[int, list[str]]) -> _SortedRun:
     number, names = task
     parts = (pq.ParquetFile(pa.BufferReader(_read(folder / name))) for name in names)
     table = pa.concat_tables(part.read(use_threads=False) for part in parts)
@@ -115,7 +115,7 @@ def _sort(folder: Location, n_slices: int, task: tuple[int, list[str]]) -> _Run:
     (folder / f"run-{number}").write(messages)
     firsts, lasts = (clusters[[rows[end] for rows in slices]] for end in (0, -1))
     offsets = np.cumsum([0, *(message.size for message in messages)])
-    return _Run(number, schema, firsts, lasts, np.array(sizes), offsets)
+    return _SortedRun(number, schema, firsts, lasts, np.array(sizes), offsets)
 
 
 def _gather(

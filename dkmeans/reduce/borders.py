@@ -47,7 +47,7 @@ def _points(block: LabeledBlock, positions: np.ndarray, keys: np.ndarray) -> Pic
 
 
 @dataclass(frozen=True)
-class Points(Reduction[Picked]):
+class EmbeddedRows(Reduction[Picked]):
     """The rows with these sorted numbers, or all that have weight, as the assigner sees them."""
 
     numbers: np.ndarray | None = None

@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.kernels import sparse_search, sparse_sums
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.jit import aligned_zeros, frozen, weights_or_none
-from dkmeans.kernels.sparse_search import VECTOR, Columns, Csr, Margins, Points
+from dkmeans.kernels.sparse_search import VECTOR, Columns, Csr, Points, SparseMargins
 from dkmeans.kernels.sums import FixedPoint
 from dkmeans.rows.csr import SparseRows
 from dkmeans.rows.dense import Dense
@@ -134,7 +134,7 @@ class Sparse(Dense):
         cuts = map(slice, rows.starts[:-1].tolist(), rows.starts[1:].tolist())
         return (rows.columns[cut].tobytes() + rows.data[cut].tobytes() for cut in cuts)
 
-    def relabel(self, rows: Any, centers: Centers, found: Margins) -> np.ndarray:
+    def relabel(self, rows: Any, centers: Centers, found: SparseMargins) -> np.ndarray:
         """Search for the rows that have no margin, in place. Gives the labels."""
         points, by_column = _laid_out(centers, _points), _laid_out(centers, _by_column, np.float32)
         dots = aligned_zeros(by_column.table.shape[1:], np.float32)
@@ -145,7 +145,7 @@ class Sparse(Dense):
     def improve(
         self, rows: Any, centers: Centers, first_id: int, labels: np.ndarray, costs: np.ndarray
     ) -> None:
-        nearest = self.relabel(rows, centers, Margins.unknown(len(rows)))
+        nearest = self.relabel(rows, centers, SparseMargins.unknown(len(rows)))
         lowest = self.squared_distances(rows, centers, nearest)
         np.copyto(labels, first_id + nearest, where=lowest < costs)
         np.minimum(costs, lowest, out=costs)

@@ -138,7 +138,7 @@ def test_a_bad_line_is_named(text, message, tmp_path):
         np.asarray(opened(written(tmp_path, text)))
 
 
-@pytest.mark.parametrize("data", [b"x\n1\n2\n", gzip.compress(b'{"x": 1}\n{"x": 2}')])
+@pytest.mark.parametrize("data", [b"x\n1\n2\n", gzip.compress(b'{"x": 1}\n{"x": 2}', mtime=0)])
 def test_standard_input_is_read_like_a_file_and_leaves_nothing(data, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))

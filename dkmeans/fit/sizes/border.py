@@ -13,7 +13,7 @@ from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.fit.sizes.rough import rough_prices
 from dkmeans.fit.sizes.transport import transport
 from dkmeans.kernels.draws import uniforms_at
-from dkmeans.reduce.borders import Borders, Points
+from dkmeans.reduce.borders import Borders, EmbeddedRows
 from dkmeans.reduce.ranking import NO_ROW
 from dkmeans.reduce.rows import Picked
 from dkmeans.scan import Reduction, scan
@@ -98,7 +98,7 @@ def scan_border(
     """The results of a pass, and last its border. The weights are those of the `inputs`."""
     k = len(priced.centers)
     if (inputs or data).survey.n_weighted <= 1.25 * size:
-        *results, rows = scan(data, priced, [*reductions, Points()], inputs=inputs)
+        *results, rows = scan(data, priced, [*reductions, EmbeddedRows()], inputs=inputs)
         return [*results, Border(rows, exact=len(rows) <= _EXACT)]
     sides = min(k, SIDES)
     lots = max(1, size // (k * sides * _LOT))
@@ -107,7 +107,7 @@ def scan_border(
     strata, places = np.nonzero(ranking.numbers[:, :-1] != NO_ROW)
     order = np.argsort(ranking.numbers[strata, places])
     strata, places = strata[order], places[order]
-    [rows] = scan(data, None, [Points(ranking.numbers[strata, places])], inputs=inputs)
+    [rows] = scan(data, None, [EmbeddedRows(ranking.numbers[strata, places])], inputs=inputs)
     # The first key that was left out is the bar that the others passed.
     with np.errstate(over="ignore"):
         chances = ranking.keys[strata, -1] / ranking.keys[strata, places]

@@ -15,7 +15,7 @@ from dkmeans.fit.preparation import Prepared
 from dkmeans.fit.sizes.border import Border, border_size, scan_border
 from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.fit.sizes.rough import rough_prices
-from dkmeans.fit.sizes.transport import Plan, transport
+from dkmeans.fit.sizes.transport import Shipment, transport
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.cheapest import Tariff
 from dkmeans.kernels.draws import stream
@@ -79,7 +79,7 @@ def _within_reach(
     return bool(fits and fills and misplaced <= movable.sum() / _PLENTY)
 
 
-def _unsplit(plan: Plan, rows: Picked, fixed: np.ndarray) -> np.ndarray:
+def _unsplit(plan: Shipment, rows: Picked, fixed: np.ndarray) -> np.ndarray:
     """Give each row one cluster, changing none by as much as the heaviest row.
 
     The split rows join the clusters in a forest. Going down it, a cluster takes the next row whole

@@ -17,7 +17,7 @@ _MARGIN = 2.0**-18
 
 
 @dataclass(frozen=True)
-class Plan:
+class Shipment:
     prices: np.ndarray
     edges: Edges
     flows: np.ndarray
@@ -26,7 +26,7 @@ class Plan:
 
 def transport(
     priced: Priced, rows: Picked, fixed: np.ndarray, limits: SizeLimits, tolerance: float = 0
-) -> Plan:
+) -> Shipment:
     """Beside the `fixed` weight of other rows. A `tolerance` is weight that may stay misplaced."""
     k, prices, weights = limits.k, priced.prices, rows.weights
     count, bounds = min(CHOICES, k), (limits.low, limits.high)
@@ -57,7 +57,7 @@ def transport(
         if len(more.costs) == len(edges.costs):
             break
         edges = more
-    return Plan(prices, edges, flows)
+    return Shipment(prices, edges, flows)
 
 
 def _edges(choices: Choices, rows: np.ndarray) -> Edges:

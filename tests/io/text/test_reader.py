@@ -153,7 +153,7 @@ def test_headers_and_rows_are_told_apart(text, columns, values, tmp_path):
         ("a^b\n1^2\n", "no numeric column.*mostly digits"),
         ("%%MatrixMarket matrix\n3 3 1\n1 1 .5\n", "Matrix Market"),
         (bytes(range(256)) * 20, "binary"),
-        (gzip.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
+        (gzip.compress(b"x,y\n" + b"1,2\n" * 999, mtime=0)[:-12], "truncated or corrupt"),
         (lzma.compress(b"x,y\n" + b"1,2\n" * 999)[:-12], "truncated or corrupt"),
         ("x,y\n1,2\n".encode("utf-16")[:-1], "utf-16"),
     ],

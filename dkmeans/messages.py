@@ -25,9 +25,10 @@ _OTHERWISE = {"scratch": "TMPDIR", "metric module:function": "load(..., metric=f
 
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 """Names and cells from the user's data, which stay as they are."""
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[+-]\d+)?"
 _FLAG = re.compile(
     rf"{_QUOTED}|(?<![^\s(])--(?P<no>no-)?(?P<name>[a-z]+(?:-[a-z]+)*)(?![\w/-]|\.\w)"
-    rf"(?: (?P<value>{_QUOTED}|-?\d+(?:\.\d+)?|[a-z][a-z:]*|[A-Z]{{2,}}\b|[,;](?= )))?"
+    rf"(?:[ =](?P<value>{_QUOTED}|{_NUMBER}|[a-z][a-z:]*|[A-Z]{{2,}}\b|[,;](?= )))?"
 )
 _CLAUSE_END = re.compile(rf"{_QUOTED}|(?P<end>(?<=[.?]) (?=[A-Z])|; |, or )")
 

@@ -11,6 +11,7 @@ from dkmeans.messages import respelled
     [
         ("Consider --scale zscore.", "Consider scale='zscore'."),
         ("Leave it out with --exclude 'id'.", "Leave it out with read(..., exclude='id')."),
+        ("If so, pass --na-values=-999.", "If so, pass read(..., na_values=-999)."),
         ("Pass it to --na-values.", "Pass it to read(..., na_values=...)."),
         ("Pass --no-header if it is a row", "Pass read(..., header=False) if it is a row"),
         ("Pass --decimal , for one column", "Pass read(..., decimal=',') for one column"),
@@ -43,8 +44,9 @@ def test_the_users_own_text_is_left_alone(message):
 
 def test_errors_warnings_and_the_summary_name_no_flag(tmp_path):
     frame = pd.DataFrame({"a": [1e6, 3e6, 9e6], "b": [1.0, 2, 4]})
-    with pytest.warns(UserWarning, match="scale='zscore'"):
+    with pytest.warns(UserWarning, match="scale='zscore'") as caught:
         model = KMeans(2).fit(frame)
+    assert caught[0].filename == __file__
     assert "scale='zscore'" in model.summary_["notices"][0]["message"]
     with pytest.raises(InputError, match="missing='skip'"):
         KMeans(2).fit(frame, sample_weight=[1, np.nan, 1])

@@ -1,5 +1,6 @@
 """How a job's events reach someone who calls it from Python."""
 
+import contextlib
 import inspect
 import logging
 import os
@@ -7,7 +8,6 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 from dkmeans.events import Event, Progress, listening
 from dkmeans.jobs.fit import FewDistinctRows
@@ -18,7 +18,7 @@ _log = logging.getLogger("dkmeans")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-@contextmanager
+@contextlib.contextmanager
 def forward_notices(verbose: int = 0) -> Iterator[None]:
     """Warnings become Python warnings and other notices go to the "dkmeans" logger."""
 
@@ -46,4 +46,6 @@ def _category(event: Event) -> type[Warning]:
 def _caller_level() -> int:
     """The stack level of the code that called into the package."""
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
-    return 1 + max(i for i, file in enumerate(files) if file.startswith(_PACKAGE))
+    outermost = max(i for i, file in enumerate(files) if file.startswith(_PACKAGE))
+    # A public method is entered through its decorator.
+    return 1 + outermost + (files[outermost + 1 : outermost + 2] == [contextlib.__file__])

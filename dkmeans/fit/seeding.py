@@ -39,9 +39,10 @@ def kmeans_parallel(problem: Problem, settings: FitSettings, seed: int) -> Candi
     while len(chosen) < settings.k or (done < ROUNDS and not problem.deadline.passed()):
         emit(Progress("seed", done, max(ROUNDS, done) + 1))
         [drawn] = scan(problem.data, chosen, [Draw(stream(seed, "round", done), expected, costs)])
-        if not drawn and not len(_farthest(problem, chosen, seed)):
+        rows = drawn.in_order().distinct().values if drawn else _farthest(problem, chosen, seed)
+        if not len(rows):
             break  # Every distinct row is a candidate.
-        chosen, done = chosen.plus(drawn.in_order().distinct().values), done + 1
+        chosen, done = chosen.plus(rows), done + 1
         if done >= ROUNDS:
             expected = max(expected, settings.k - len(chosen))
     return chosen

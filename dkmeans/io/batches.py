@@ -14,14 +14,13 @@ from dkmeans.events import Notice
 from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, check_width, unique_names
 from dkmeans.io.listing import FileListing
-from dkmeans.io.parquet import pandas_index
+from dkmeans.io.parquet import LACKING, pandas_index
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
 from dkmeans.settings import ReadSettings
 
 _SAMPLE_ROWS = 1000
 _CHUNK_BYTES = 4 * 2**20  # As for Parquet.
-_LACKING = ", which other files have (leave it out with --exclude)"
 
 Decode = Callable[[pa.NativeFile, range, Sequence[int]], Iterable[pa.RecordBatch]]
 
@@ -143,7 +142,7 @@ class BatchPart:
         wanted = list(
             {column.name: 0 for column in (*request.stored_numbers, *request.stored_kept)}
         )
-        places = Names(self.names, self.file.name).require_all(wanted, _LACKING)
+        places = Names(self.names, self.file.name).require_all(wanted, LACKING)
         return dict(zip(wanted, places, strict=True))
 
     def read(self, places: Mapping[str, int]) -> Iterator[dict[str, pa.Array]]:

@@ -24,10 +24,11 @@ from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
 from dkmeans.settings import ReadSettings
 
+LACKING = ", which other files have (leave it out with --exclude)"
+
 _CHUNK_BYTES = 4 * 2**20
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 1000, 64
 _NONE, _DROPPED = np.empty(0, np.int64), "\0"
-_LACKING = ", which other files have (leave it out with --exclude)"
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class ParquetReader:
             if (layout := (id(footer.schema), footer.declared)) != checked:
                 # A Delta table's older files lack the columns that were added to it.
                 own = footer.declared.names if footer.declared else _names(footer.schema, None)
-                Names(own, footer.file.name).require_all(wanted, _LACKING)
+                Names(own, footer.file.name).require_all(wanted, LACKING)
                 checked = layout
             start = first_row = rows = 0
             for group, count in enumerate(footer.group_rows):

@@ -14,8 +14,9 @@ demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 	$(BIN)/dkmeans fit --config configs/demo.toml
 
+# Many tests wait on other processes, so three at a time suit even two cores.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

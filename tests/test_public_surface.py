@@ -49,7 +49,10 @@ KMEANS_METHODS = dict.fromkeys(WEIGHTED.split(), "(X, y=None, sample_weight=None
 }
 SWEEP_METHODS = {"frame": "()", "figures": "()", "save_report": "(path, storage_options=None)"}
 
-READING = "columns exclude weight keep sep decimal encoding header comment skip_rows na_values"
+READING = (
+    "columns exclude weight keep sep decimal encoding header comment skip_rows na_values sheet "
+    "column_names"
+)
 TERMINAL = "json quiet log_format"
 COMMON = f"{READING} workers scheduler threads memory_limit scratch wait {TERMINAL}"
 FITTING = (
@@ -145,7 +148,7 @@ INSPECT = {
     "columns": "name role reason kept",
     "notices": "level message",
     "plan": "n_rows rows_bytes state_bytes processes memory_limit working_bytes scratch_bytes "
-    "scratch_free storage possible",
+    "center_bytes threads scratch_free storage possible",
 }
 SEGMENT = {
     "": "width height n_transparent n_clusters settings palette",
@@ -208,7 +211,8 @@ def test_the_methods_and_attributes_of_what_the_functions_return():
     model = dkmeans.KMeans(3).fit(table)
     learned = "cluster_centers_ inertia_ n_iter_ labels_ summary_ n_features_in_ feature_names_in_"
     public = {name for name in vars(model) if not name.startswith("_")}
-    assert public == {*model.get_params(), *learned.split()}
+    assert isinstance(model.summary_, dict)  # A property, as its scores wait until it is read.
+    assert public | {"summary_"} == {*model.get_params(), *learned.split()}
     assert methods(model) == KMEANS_METHODS
     assert list(model.figures()) == ["sizes", "centers", "projection", "convergence"]
     statistics = "size proportion inertia mean_distance max_distance description nearest_cluster"

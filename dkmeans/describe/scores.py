@@ -78,7 +78,7 @@ def scores(
 ) -> dict[str, float | None]:
     spread, occupied = stats.points, stats.points.masses > 0
     k, weight = int(occupied.sum()), spread.masses.sum()
-    shares = stats.sizes / stats.sizes.sum()
+    shares = stats.inputs.masses / stats.inputs.masses.sum()
     within = (spread.masses * spread.variances.sum(axis=1)).sum()
     between = (spread.masses * ((spread.means - spread.pooled().means) ** 2).sum(axis=1)).sum()
     return {

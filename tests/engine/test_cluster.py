@@ -127,11 +127,11 @@ def test_the_input_is_read_once_and_its_rows_never_reach_the_client(
         blocks = [
             da.from_delayed(dask.delayed(piece.rows)(), (50_000, 8), float) for piece in pieces
         ]
-        summary = KMeans(30, tol=0, max_iter=12).fit(da.concatenate(blocks)).summary_
+        summary = KMeans(60, tol=0, max_iter=12).fit(da.concatenate(blocks)).summary_
     else:
         source = replace(array_source(np.zeros((1, 8))), pieces=pieces)
         summary = fit(
-            source, FitSettings(k=30, tol=0, max_iter=12), Runtime(client)
+            source, FitSettings(k=60, tol=0, max_iter=12), Runtime(client)
         ).summary.plain()
     assert (summary["n_rows"], summary["n_iter"]) == (800_000, 12)
     assert sorted(map(int, (tmp_path / "log").read_text().split())) == list(range(16))

@@ -171,7 +171,8 @@ def signature(function):
 
 def methods(instance):
     """Those that dkmeans defines; the inherited ones are scikit-learn's to keep."""
-    defined = vars(type(instance))
+    own = [kind for kind in type(instance).__mro__ if kind.__module__.startswith("dkmeans")]
+    defined = [name for kind in own for name in vars(kind)]
     found = {name: getattr(instance, name) for name in defined if not name.startswith("_")}
     return {
         name: signature(method)

@@ -95,6 +95,8 @@ def test_resuming_from_any_checkpoint_gives_the_same_summary(options):
     whole = fit(source, settings, Runtime(), on_checkpoint=states.append).summary.plain()
     assert len(states) > 6
     for state in states[:: 1 + len(states) // 12]:
-        stored = Checkpoint.from_dict(json.loads(json.dumps(state.to_dict(), default=np.ndarray.tolist)))
+        stored = Checkpoint.from_dict(
+            json.loads(json.dumps(state.to_dict(), default=np.ndarray.tolist))
+        )
         resumed = fit(source, settings, Runtime(), resume=stored).summary.plain()
         assert resumed | {"seconds": 0} == whole | {"seconds": 0}

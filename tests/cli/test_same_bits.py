@@ -41,6 +41,18 @@ def test_a_worker_killed_in_each_stage_changes_no_bit(reference):
     assert result_bits("out") == reference.bits
 
 
+def test_a_worker_killed_under_size_limits_changes_no_bit(reference, tmp_path):
+    rows = write_parts(tmp_path / "rows", reference.values[:60_000], 4)
+    command = "fit", rows, "-k", 7, "--balanced", "--max-iter", 8
+    assert dkmeans(*command, "-o", "calm").status == 0
+    with Job(*command, "--workers", 2, "-o", "out", in_step=True) as job:
+        job.reach("statistics")
+        with job.held():
+            job.local_workers()[0].kill()
+        assert job.finish() == 0, job.messages()
+    assert result_bits("out") == result_bits("calm")
+
+
 def test_the_loss_of_every_local_worker_and_their_parent_changes_no_bit(reference):
     with Job(*reference.command, "--workers", 2, "-o", "out", in_step=True) as job:
         job.reach("iterate", 2)

@@ -32,9 +32,10 @@ from dkmeans.scan import LabeledBlock, scan
 from dkmeans.settings import FitSettings
 
 LARGE_K, LARGE_PASS = 256, 2**31
-"""From this k, and this many row-center-column steps in a pass, rounds measured faster."""
+"""The least k, and row-center-column steps in a pass. Rounds measured faster at k = 256 and 1,024
+on passes some ten times as large; the limits themselves are a judgment."""
 CHEAP_CENTERS = 2**17
-"""Up to this many values in the centers, pruned iterations cost no more than shortlisted ones."""
+"""Values in the centers. Pruned iterations measured cheaper than shortlisted ones up to 98,304."""
 BREATH = 0.25
 """The centers added, as a share of k. On word embeddings 0.1 did worse, and 0.6 little better."""
 STEPS = 0, 1 / 3, 1 / 2, 1, 0, 0

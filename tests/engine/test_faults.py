@@ -128,16 +128,23 @@ def test_a_worker_that_joins_while_rows_are_read_is_used(tmp_path):
 @pytest.mark.parametrize("held_by_dask", [False, True])
 def test_a_frozen_worker_is_named_and_its_blocks_move(expected, tmp_path, held_by_dask):
     source = array_source(ROWS) if held_by_dask else source_of(tmp_path / "log", 4)
-    events = []
+    events, frozen = [], []
+
+    def freeze_a_worker_with_rows():
+        held = client.has_what()  # Dask puts a lone chunk on either worker.
+        frozen.append(max(held, key=lambda address: len(held[address])))
+        psutil.Process(pids[frozen[0]]).suspend()
+
     with local_cluster(2, 1, 10**9) as cluster, Client(cluster) as client:
         client.wait_for_workers(2)
-        address, pid = min(client.run(os.getpid).items())
+        pids = client.run(os.getpid)
         try:
-            with on_stage("iterate", psutil.Process(pid).suspend), listening(events.append):
+            with on_stage("iterate", freeze_a_worker_with_rows), listening(events.append):
                 assert fitted(source, client, exclusive=not held_by_dask) == expected
         finally:
-            os.kill(pid, 9)
-    assert any(f"{address} has stopped answering" in getattr(e, "message", "") for e in events)
+            for address in frozen:
+                os.kill(pids[address], 9)
+    assert any(f"{frozen[0]} has stopped answering" in getattr(e, "message", "") for e in events)
     progress = [event for event in events if isinstance(event, Progress)]
     assert max(map(progress.count, progress)) <= 3
 

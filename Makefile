@@ -74,15 +74,20 @@ soak: $(VENV)/.base
 bench-passes: $(VENV)/.base
 	$(BENCH) benchmarks.passes $(ARGS)
 
-$(VENV)/.base: pyproject.toml $(PINS)
+$(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable .
+
+# Most of what is installed is never imported, and compiling it all would double the time.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS) --editable
+
+$(VENV)/.base: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
+	$(INSTALL) .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --constraint $(PINS) --editable '.[$*]'
-	@touch $@
+$(VENV)/.test $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
+	$(INSTALL) '.[$*]'
+	@touch $@ $(VENV)/.base
 
 # Needs uv.
 pins:

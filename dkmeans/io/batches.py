@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +12,14 @@ import pyarrow as pa
 from dkmeans.column_names import Names
 from dkmeans.errors import InputError
 from dkmeans.events import Notice
+from dkmeans.io import arrow
 from dkmeans.io import parquet_types as types
 from dkmeans.io.columns import Column, check_width, unique_names
 from dkmeans.io.listing import FileListing
 from dkmeans.io.parquet import LACKING, pandas_index
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
+from dkmeans.io.typed_text import judged_text
 from dkmeans.settings import ReadSettings
 
 _SAMPLE_ROWS = 1000
@@ -62,7 +65,7 @@ class BatchReader:
         index = pandas_index(schema)
         self.columns = [
             replace(column, aside="pandas index") if column.name in index else column
-            for column in described(kinds, self._first_values(kinds))
+            for column in described(kinds, self._first_values(kinds) | self._first_texts(kinds))
         ]
 
     def parts(self, request: ColumnRequest, rows_each: int) -> Iterator["BatchPart"]:
@@ -73,6 +76,13 @@ class BatchReader:
                 sections = whole.sections[start : start + step]
                 rows = math.ceil(whole.rows * len(sections) / len(whole.sections))
                 yield replace(whole, sections=sections, rows=rows)
+
+    def _first_texts(self, kinds: Mapping[str, Sequence[pa.DataType]]) -> dict[str, pa.Array]:
+        part = self._files[0]
+        places = {n: p for p, n in enumerate(part.names) if all(map(arrow.is_text, kinds[n]))}
+        with suppress(InputError):  # Damage matters only once the column is asked for.
+            return next(part.read(places), {}) if places else {}
+        return {}
 
     def _first_values(self, kinds: Mapping[str, Sequence[pa.DataType]]) -> dict[str, pa.Array]:
         wanted = {
@@ -103,6 +113,8 @@ def described(
             measure = types.lengths_of if family == "vector" else types.to_numbers
             values = measure(types.unwrapped(samples[name])).astype(np.float64)
             column = types.refined(column, family, values)
+        elif name in samples and arrow.is_text(samples[name].type):
+            column = judged_text(column, samples[name])
         yield column
 
 

@@ -27,6 +27,7 @@ from dkmeans.io.parquet_types import (
 from dkmeans.io.pieces import Chunk, ColumnRequest, FilePiece
 from dkmeans.io.spark_vectors import is_spark_vector, measured
 from dkmeans.io.text_vectors import vector_column
+from dkmeans.io.typed_text import mostly_numbers
 from dkmeans.source import Batch
 
 ROWS_LOOKED_AT = 1000
@@ -98,21 +99,13 @@ def describe(name: str, cells: pa.ChunkedArray) -> Column:
     texts = first.drop_null().to_pylist() if holds == "text" else []
     if texts and (vectors := vector_column(column, unwrapped(first).drop_null())):
         return vectors
-    if 2 * sum(map(_is_number, texts)) > len(texts):
+    if mostly_numbers(texts):
         remark = (
             f"Column {name!r} holds numbers as text, perhaps because of a stray word, and is not "
             "clustered. Convert it with pandas.to_numeric to use it."
         )
         return replace(column, aside="text and numbers", remark=remark)
     return column
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from dkmeans.io.parquet_pages import longest_coded_texts, opened, read_columns, 
 from dkmeans.io.parquet_times import Unit, exact_units, int96_places
 from dkmeans.io.pieces import Chunk, ColumnRequest
 from dkmeans.io.storage import File
+from dkmeans.io.typed_text import CELLS_LOOKED_AT, judged_text
 from dkmeans.settings import ReadSettings
 
 LACKING = ", which other files have (leave it out with --exclude)"
@@ -90,11 +91,14 @@ class ParquetReader:
             n: family for n, family in families.items() if family in ("number", "vector")
         }
         samples = self._first_values(open_questions)
+        texts = self._first_texts()
         self.columns = []
         for name, family in families.items():
             column = types.column_of(name, kinds[name], family)
             if name in open_questions:
                 column = types.refined(column, family, samples.get(name))
+            elif family == "text" and name in texts:
+                column = judged_text(column, texts[name])
             self.columns.append(replace(column, aside="pandas index") if name in index else column)
 
     def parts(self, request: ColumnRequest, rows_each: int) -> Iterator["ParquetPart"]:
@@ -152,6 +156,17 @@ class ParquetReader:
         return {
             name: [k for k in found if k != pa.null()] or found for name, found in kinds.items()
         }
+
+    def _first_texts(self) -> dict[str, pa.Array]:
+        footer, found = self._footers[0], dict[str, pa.Array]()
+        names, groups = _names(footer.schema, footer.declared), range(len(footer.group_rows))
+        places = [place for place, kind in enumerate(footer.schema.types) if arrow.is_text(kind)]
+        for start in range(0, len(places), _SAMPLE_COLUMNS):
+            some = places[start : start + _SAMPLE_COLUMNS]
+            with opened(footer.file) as parquet:
+                first = next(stream_columns(parquet, groups, some, CELLS_LOOKED_AT), [])
+            found |= {names[place]: cells for place, cells in zip(some, first, strict=False)}
+        return found
 
     def _first_values(self, families: dict[str, str]) -> dict[str, np.ndarray]:
         """For each column the first numbers, or lengths of vectors, that are not all missing."""

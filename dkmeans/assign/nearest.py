@@ -48,6 +48,10 @@ class Nearest:
         self.metric.improve(rows, self.centers, 0, labels, costs)
         return labels, costs
 
+    def shortlists(self, rows: np.ndarray, length: int) -> np.ndarray:
+        """For each row, the ids of up to `length` centers that are near to it."""
+        return self.metric.nearest(rows, self.centers, min(length, len(self.centers)))[0]
+
     @contextmanager
     def assign(self, block: CachingBlock) -> Iterator[Assignment]:
         assert self.state

@@ -1,4 +1,4 @@
-"""Look only at the few centers that were nearest at the last exact pass."""
+"""Look only at the few centers that were nearest when the round began."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ LENGTH = 8
 class Shortlisted(Nearest):
     """A shortlist follows from the row and `listed` alone, so a lost one is made again the same."""
 
-    listed: Centers
+    listed: Nearest
     masses: np.ndarray
     """Each cluster's weight: 0 if it is not known, or REMOVED."""
 
@@ -30,7 +30,7 @@ class Shortlisted(Nearest):
         assert self.state
         version, lists, choice = block.take(self.state.name) or NOTHING_KEPT
         if lists is None:
-            lists = self.metric.nearest(block.values, self.listed, min(LENGTH, len(self.listed)))[0]
+            lists = self.listed.shortlists(block.values, LENGTH)
         old = choice.labels if self.before and version == self.before.version else None
         if self.before and old is None and version != self.version:
             old = self.before._choose(block, lists).labels

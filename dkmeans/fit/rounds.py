@@ -1,4 +1,4 @@
-"""The search at large k: rounds of one exact pass and several iterations on shortlists.
+"""The search at large k: rounds of one pass that makes shortlists, and iterations on those.
 
 Each round is a breath. It begins with more than k centers and removes the least missed on its way,
 and its costliest clusters are split for the next. Nothing here is k by k.
@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from dkmeans.assign.nearest import Nearest
 from dkmeans.assign.shortlisted import Shortlisted
 from dkmeans.events import Progress, emit
 from dkmeans.fit.breathing import twins, without_least_missed
@@ -20,7 +21,7 @@ from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import carried_on
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.two_level import group_seeds, two_level_start
+from dkmeans.fit.two_level import group_seeds, in_groups, two_level_start
 from dkmeans.kernels.centers import Centers
 from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.kernels.shortlists import REMOVED
@@ -107,8 +108,10 @@ def in_rounds(
 
 
 def _shortlisted(problem: Problem, centers: np.ndarray) -> Clustering:
-    listed, state, unknown = Centers(centers), problem.data.new_state(), np.zeros(len(centers))
-    assigner = Shortlisted(problem.metric, listed, state, listed=listed, masses=unknown)
+    metric, state, unknown = problem.metric, problem.data.new_state(), np.zeros(len(centers))
+    exact = centers.size < problem.effort.exact_lists
+    listed = Nearest(metric, Centers(centers)) if exact else in_groups(problem, centers)
+    assigner = Shortlisted(metric, listed.centers, state, listed=listed, masses=unknown)
     return Clustering.of(problem, assigner)
 
 

@@ -99,7 +99,8 @@ def limits_for(problem: Problem, settings: FitSettings) -> Limits:
     variance = float((column_facts(problem.data).stds ** 2).mean()) if settings.tol else 0
     if problem.encoding and not problem.encoding.values:  # Unused columns count too.
         variance *= problem.data.width / len(problem.encoding.inputs)
-    return Limits(settings.max_iter, settings.tol * variance, settings.tol / 10)
+    tol = settings.tol * problem.effort.tolerance
+    return Limits(settings.max_iter, tol * variance, tol / 10)
 
 
 def _refines(settings: FitSettings, start: np.ndarray | None) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
-from dkmeans.assign.two_level import TwoLevel
+from dkmeans.assign.two_level import EACH, TwoLevel
 from dkmeans.events import Progress, emit
 from dkmeans.fit.center_rules import means
 from dkmeans.fit.clustering import Clustering
@@ -64,3 +64,17 @@ def two_level_start(problem: Problem, k: int, count: int, seed: int) -> np.ndarr
     assigner = TwoLevel(metric, Centers(points), data.new_state(), groups=groups, starts=starts)
     clusters = Clustering.of(problem, assigner)
     return np.where(clusters.empty[:, None], rows, means(clusters))
+
+
+def in_groups(problem: Problem, centers: np.ndarray) -> TwoLevel:
+    """The centers in another order, clustered into about sqrt(k) groups."""
+    metric, step = problem.metric, math.isqrt(len(centers))
+    start = _toward(problem, centers.mean(axis=0), centers[::step])
+    run, _ = lloyd(problem.on_points(centers, None), Run(start), Limits(4))
+    sizes = np.bincount(Nearest(metric, Centers(run.centers)).label(centers)[0], None, len(start))
+    groups = Nearest(metric, Centers(run.centers[sizes >= EACH]))
+    group_of = groups.label(centers)[0]
+    ordered = Centers(centers[np.argsort(group_of, kind="stable")])
+    return TwoLevel(
+        metric, ordered, groups=groups, starts=np.append(0, np.bincount(group_of).cumsum())
+    )

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,8 +11,12 @@ from dkmeans.engine.blocks import Block
 from dkmeans.engine.runtime import Runtime
 from dkmeans.fit import rounds
 from dkmeans.fit.checkpoint import Checkpoint
+from dkmeans.fit.effort import EFFORTS
+from dkmeans.fit.problem import Deadline, Problem
+from dkmeans.fit.two_level import in_groups
 from dkmeans.io.memory import array_source
 from dkmeans.jobs.fit import fit
+from dkmeans.metrics import Euclidean
 from dkmeans.settings import FitSettings
 from tests.oracles import bits, blobs, chunked, missed_clusters, seeds, squared_distances
 
@@ -20,6 +25,7 @@ from tests.oracles import bits, blobs, chunked, missed_clusters, seeds, squared_
 def every_k_is_large(monkeypatch):
     for name, value in ("LARGE_K", 4), ("LARGE_PASS", 0), ("CHEAP_CENTERS", 0):
         monkeypatch.setattr(rounds, name, value)
+    monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], exact_lists=0))
 
 
 def separated(k, width, each=30):
@@ -43,28 +49,52 @@ def test_rounds_find_every_cluster_and_end_with_exact_labels(metric):
 
 
 @settings(max_examples=12)
+@given(seeds, st.integers(4, 200), st.integers(1, 20))
+def test_shortlists_from_groups_are_the_nearest_members_of_the_nearest_groups(seed, k, width):
+    rows = np.random.default_rng(seed).normal(size=(300 + k, width))
+    rows, centers = rows[k:], rows[:k]
+    grouped = in_groups(Problem(None, Euclidean(), "mean", Deadline()), centers)
+    assert sorted(grouped.centers.points.tolist()) == sorted(centers.tolist())
+    table, starts = squared_distances(rows, grouped.centers.points), grouped.starts
+    probed = squared_distances(rows, grouped.groups.centers.points).argsort(1)[:, :4]
+    expected = [
+        [starts[g] + at for g in groups for at in own[starts[g] : starts[g + 1]].argsort()[:2]]
+        for own, groups in zip(table, probed, strict=True)
+    ]
+    assert grouped.shortlists(rows, 8).tolist() == expected
+
+
+@pytest.mark.parametrize("effort", ["normal", "quick"])
+@settings(max_examples=12)
 @given(seeds, st.integers(4, 40), st.integers(1, 20), st.booleans(), st.booleans())
-def test_rounds_give_the_same_bits_however_the_rows_are_cut(seed, k, width, weighted, coarse):
+def test_rounds_give_the_same_bits_however_rows_are_cut(effort, seed, k, width, weighted, coarse):
     rows = blobs(600, width, 9, seed)
     rows = (rows * 8).round().astype(np.float32) if coarse else rows
     weights = np.random.default_rng(seed).integers(0, 3, 600) * 1.5 if weighted else None
-    whole = KMeans(k, random_state=seed).fit(rows, sample_weight=weights)
-    parts = KMeans(k, random_state=seed).fit(chunked(rows, seed), sample_weight=weights)
+    whole = KMeans(k, random_state=seed, effort=effort).fit(rows, sample_weight=weights)
+    parts = KMeans(k, random_state=seed, effort=effort).fit(
+        chunked(rows, seed), sample_weight=weights
+    )
     assert bits(parts) == bits(whole)
     assert np.array_equal(whole.labels_, squared_distances(rows, whole.cluster_centers_).argmin(1))
     assert np.bincount(whole.labels_, weights, k).all()
 
 
-def test_shortlists_that_are_lost_are_made_again_the_same(monkeypatch):
+@pytest.mark.parametrize("options", [{}, {"effort": "quick", "metric": "cosine"}])
+def test_shortlists_that_are_lost_are_made_again_the_same(monkeypatch, options):
     rows = blobs(2000, 6, 10)
-    expected, take, rng = bits(KMeans(50).fit(rows)), Block.take, np.random.default_rng(0)
+    expected, take, rng = (
+        bits(KMeans(50, **options).fit(rows)),
+        Block.take,
+        np.random.default_rng(0),
+    )
 
     def forgetful(block, name):
         state = take(block, name)
         return None if rng.random() < 0.4 else state
 
     monkeypatch.setattr(Block, "take", forgetful)
-    assert bits(KMeans(50).fit(rows)) == expected
+    assert bits(KMeans(50, **options).fit(rows)) == expected
 
 
 def test_resuming_between_rounds_gives_the_same_bits():
@@ -81,9 +111,10 @@ def test_resuming_between_rounds_gives_the_same_bits():
 
 @pytest.mark.parametrize("distinct", [1, 7, 20, 22])
 @pytest.mark.filterwarnings("ignore:Number of distinct clusters")
-def test_few_distinct_rows_each_get_a_center(distinct):
+@pytest.mark.parametrize("effort", ["normal", "quick"])
+def test_few_distinct_rows_each_get_a_center(distinct, effort):
     rows = blobs(distinct, 3, 4).repeat(100, 0)
-    km = KMeans(20).fit(rows)
+    km = KMeans(20, effort=effort).fit(rows)
     assert len(set(km.labels_)) == min(distinct, 20)
     assert (km.inertia_ == 0) == (distinct <= 20)
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import psutil
 
@@ -24,6 +24,7 @@ THREAD_BYTES = 100 * 10**6
 PAUSE_SHARE = 0.8
 _WORKING_SHARE = 0.25
 """From `STATE_SHARE` up to where Dask pauses a worker."""
+_BLAS = "scipy.linalg.cython_blas"
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,21 @@ class Runtime:
 
 
 def load_numba() -> None:
-    """The first kernel of a process takes half a second to load, whichever it is."""
+    """The first kernel of a process takes half a second to load, whichever it is.
+
+    Only for the command's own processes, since it hides a module for that long.
+    """
     import numpy as np
 
     from dkmeans.kernels.tally import tally
 
-    tally(np.ones(1))
+    # Numba imports SciPy's BLAS just to see if it is there, which takes 0.17 s. No kernel uses it.
+    hidden = sys.modules.setdefault(_BLAS, cast(Any, None)) is None
+    try:
+        tally(np.ones(1))
+    finally:
+        if hidden:
+            del sys.modules[_BLAS]
 
 
 @cache

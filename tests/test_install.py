@@ -28,9 +28,13 @@ def run(*command, cwd, **variables):
     return done.stdout
 
 
-def install_and_run_the_main_job(requirement, folder):
+def install(requirement, folder):
     site = folder / "site"
     run(*PIP, "install", *OFFLINE, "--no-compile", "--target", site, requirement, cwd=folder)
+    return site
+
+
+def run_the_main_job(site, folder):
     where = {"cwd": folder, "PYTHONPATH": str(site)}
     found = run(sys.executable, "-c", "import dkmeans; print(dkmeans.__file__)", **where)
     assert Path(found.strip()).is_relative_to(site)
@@ -62,11 +66,11 @@ def test_the_wheel_is_pure_python_and_holds_the_sources_and_nothing_else(wheel):
 
 
 def test_the_installed_wheel_runs_the_main_job(wheel, tmp_path):
-    install_and_run_the_main_job(wheel, tmp_path)
+    run_the_main_job(install(wheel, tmp_path), tmp_path)
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
-def test_an_install_from_a_git_url_runs_the_main_job(tmp_path):
+def test_an_install_from_a_git_url_has_the_command_and_the_files_of_the_wheel(wheel, tmp_path):
     # A repository of the files as they are now, so that uncommitted work is tested too.
     repository = tmp_path / "repository"
     shutil.copytree(ROOT / "dkmeans", repository / "dkmeans")
@@ -75,4 +79,9 @@ def test_an_install_from_a_git_url_runs_the_main_job(tmp_path):
     git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.invalid")
     for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "-m", "Test"]):
         run(*git, *step, cwd=repository)
-    install_and_run_the_main_job(f"git+{repository.as_uri()}", tmp_path)
+    site = install(f"git+{repository.as_uri()}", tmp_path)
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {n: archive.read(n) for n in archive.namelist() if ".dist-info/" not in n}
+    files = (path for path in (site / "dkmeans").rglob("*") if path.is_file())
+    assert {path.relative_to(site).as_posix(): path.read_bytes() for path in files} == packed
+    assert "fit" in run(site / "bin/dkmeans", "--help", cwd=tmp_path, PYTHONPATH=str(site))

@@ -35,6 +35,9 @@ from dkmeans.settings import FitSettings
 LARGE_K, LARGE_PASS = 256, 2**31
 """The least k, and row-center-column steps in a pass. Rounds measured faster at k = 256 and 1,024
 on passes some ten times as large; the limits themselves are a judgment."""
+ROWS_A_CENTER, HUGE_PASS = 12, 2**38
+"""With 4 rows a center rounds cost 5 to 14% more than the usual search, and with 12 about 1%. So
+with fewer they are used only where that search would take minutes."""
 CHEAP_CENTERS = 2**17
 """Values in the centers. Pruned iterations measured cheaper than shortlisted ones up to 98,304."""
 BREATH = 0.25
@@ -45,7 +48,8 @@ STEPS = 0, 1 / 3, 1 / 2, 1, 0, 0
 
 def suits_rounds(problem: Problem, k: int) -> bool:
     n_rows, width = problem.data.survey.n_weighted, problem.data.width
-    large = k >= LARGE_K and n_rows >= 4 * k and n_rows * k * (width + 8) >= LARGE_PASS
+    least = LARGE_PASS if n_rows >= ROWS_A_CENTER * k else HUGE_PASS
+    large = LARGE_K <= k < n_rows and n_rows * k * (width + 8) >= least
     return large and problem.least_squares and not problem.encoding
 
 

@@ -23,7 +23,7 @@ from tests.oracles import bits, blobs, chunked, missed_clusters, seeds, squared_
 
 @pytest.fixture(autouse=True)
 def every_k_is_large(monkeypatch):
-    for name, value in ("LARGE_K", 4), ("LARGE_PASS", 0), ("CHEAP_CENTERS", 0):
+    for name, value in ("LARGE_K", 4), ("LARGE_PASS", 0), ("HUGE_PASS", 0), ("CHEAP_CENTERS", 0):
         monkeypatch.setattr(rounds, name, value)
     monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], exact_lists=0))
 
@@ -117,6 +117,23 @@ def test_few_distinct_rows_each_get_a_center(distinct, effort):
     km = KMeans(20, effort=effort).fit(rows)
     assert len(set(km.labels_)) == min(distinct, 20)
     assert (km.inertia_ == 0) == (distinct <= 20)
+
+
+@pytest.mark.parametrize("n_rows", [101, 110, 130, 300])
+@pytest.mark.parametrize("effort", ["normal", "quick"])
+def test_rounds_work_with_hardly_more_rows_than_centers(n_rows, effort):
+    rows = blobs(n_rows, 5, 4)
+    km = KMeans(100, effort=effort).fit(rows)
+    assert np.array_equal(km.labels_, squared_distances(rows, km.cluster_centers_).argmin(1))
+    assert len(set(km.labels_)) == 100
+    assert km.inertia_ < squared_distances(rows, rows[:100]).min(1).sum()
+
+
+def test_few_rows_a_center_get_the_usual_search_while_it_is_affordable(monkeypatch):
+    rows = blobs(400, 8, 1)
+    in_rounds = KMeans(100).fit(rows).inertia_
+    monkeypatch.setattr(rounds, "HUGE_PASS", 2**38)
+    assert KMeans(100).fit(rows).inertia_ < 0.98 * in_rounds
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])

@@ -6,55 +6,16 @@ its cost plus the price is lowest, a cluster dearer than the sink has the highes
 cheaper one the lowest. So once every load equals its quota, no assignment is cheaper.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from dkmeans.kernels.jit import bare_helper, kernel
+from dkmeans.kernels.network import ARC, MOVE, NONE, Edges, Network, admit, int64, renew
+from dkmeans.kernels.paths import Tree, nearer, pop, reach
 
-NONE = -1
-int64: Any = np.int64
-"""Gives all integers one type, so that each helper is compiled once."""
 _TIED = 2.0**-46
 """A slack below this share of the prices is only their rounding."""
 _SWEEPS = 64
 """Enough to loosen a chain of tied rows through as many clusters."""
-
-
-class Edges(NamedTuple):
-    """The clusters that each row may go to, row by row."""
-
-    starts: np.ndarray
-    rows: np.ndarray
-    clusters: np.ndarray
-    costs: np.ndarray
-
-
-_MOVE = np.dtype(
-    [("extra", "f8"), ("out", "i4"), ("into", "i4"), ("child", "i4"), ("sibling", "i4")], align=True
-)
-"""A node of a pairing heap: a row leaves by one edge and enters by another, at an extra cost."""
-_ARC = np.dtype([("extra", "f8"), ("to", "i4"), ("next", "i4"), ("top", "i4")], align=True)
-
-
-class _Network(NamedTuple):
-    moves: np.ndarray
-    arcs: np.ndarray
-    first_arc: np.ndarray
-    arc_to: np.ndarray
-    """Scratch: the arc from the cluster in hand to each other."""
-    used: np.ndarray
-    """How many moves and arcs there are."""
-
-
-class _Tree(NamedTuple):
-    distances: np.ndarray
-    hops: np.ndarray
-    parents: np.ndarray
-    arcs: np.ndarray
-    order: np.ndarray
-    queue: np.ndarray
-    places: np.ndarray
 
 
 def cheapest_flow(
@@ -78,15 +39,15 @@ def cheapest_flow(
     loads = fixed + np.bincount(edges.clusters, flows, k)
     quotas = np.where(prices[:k] > 0, high, np.where(prices[:k] < 0, low, loads.clip(low, high)))
     excess = np.append(loads - quotas, (quotas - loads).sum())
-    tree = _Tree(np.empty(k + 1), *np.empty((6, k + 1), np.int32))
+    tree = Tree(np.empty(k + 1), *np.empty((6, k + 1), np.int32))
     longest, done = int(np.diff(edges.starts).max()), False
     while not done:  # Moves that are out of date fill the heaps, until they are built anew.
         held = np.flatnonzero(flows).astype(np.int32)
         held = held[np.argsort(edges.clusters[held].astype(np.min_scalar_type(k)), kind="stable")]
         room = 2 * int(np.diff(edges.starts)[edges.rows[held]].sum()) + 2 * (k + 1) * longest
-        pools = np.empty(room, _MOVE), np.empty(min(room, k * k), _ARC)
+        pools = np.empty(room, MOVE), np.empty(min(room, k * k), ARC)
         first_arc, arc_to = np.full((2, k), NONE, np.int32)
-        graph = _Network(*pools, first_arc, arc_to, np.zeros(2, np.int64))
+        graph = Network(*pools, first_arc, arc_to, np.zeros(2, np.int64))
         state = flows, prices, quotas, excess, float(low), float(high)
         done = _balance(edges, held, graph, tree, *state, tolerance, (k + 1) * longest)
     prices = prices[:k] - (np.median(prices[:k]) if low == high else prices[k])
@@ -113,130 +74,17 @@ def _fill_cheapest(
 
 
 @bare_helper
-def _meld(moves: np.ndarray, first: int, second: int) -> int:
-    if first == NONE or second == NONE:
-        return max(first, second)
-    if moves[second].extra < moves[first].extra:
-        first, second = second, first
-    moves[second].sibling, moves[first].child = moves[first].child, second
-    return first
-
-
-@bare_helper
-def _drop_spent(moves: np.ndarray, top: int, flows: np.ndarray) -> int:
-    """The heap's top once the rows that have left are off it."""
-    while top != NONE and flows[moves[top].out] == 0:
-        child, pairs = int64(moves[top].child), int64(NONE)
-        while child != NONE:
-            other = int64(moves[child].sibling)
-            rest = other if other == NONE else int64(moves[other].sibling)
-            pair = _meld(moves, child, other)
-            moves[pair].sibling, pairs, child = pairs, pair, rest
-        top = child
-        while pairs != NONE:
-            rest = int64(moves[pairs].sibling)
-            top, pairs = _meld(moves, top, pairs), rest
-    return top
-
-
-@bare_helper
-def _admit(edges: Edges, graph: _Network, held: np.ndarray) -> None:
-    """List the moves of the rows that `held` has brought to one cluster, and renew its arcs."""
-    moves, arcs, first_arc, arc_to, used = graph
-    cluster = edges.clusters[held[0]]
-    arc = first_arc[cluster]
-    while arc != NONE:
-        arc_to[arcs[arc].to], arc = arc, arcs[arc].next
-    for out in held:
-        for into in range(edges.starts[edges.rows[out]], edges.starts[edges.rows[out] + 1]):
-            to = edges.clusters[into]
-            if to == cluster:
-                continue
-            if arc_to[to] == NONE:
-                arc_to[to], new = used[1], arcs[used[1]]
-                new.to, new.next, new.top = to, first_arc[cluster], NONE
-                first_arc[cluster] = used[1]
-                used[1] += 1
-            move, own = moves[used[0]], arcs[arc_to[to]]
-            move.extra = edges.costs[into] - edges.costs[out]
-            move.out, move.into, move.child = out, into, NONE
-            own.top = _meld(moves, int64(own.top), used[0])
-            own.extra = moves[own.top].extra
-            used[0] += 1
-    arc = first_arc[cluster]
-    while arc != NONE:
-        arc_to[arcs[arc].to], arc = NONE, arcs[arc].next
-
-
-@bare_helper
-def _renew(edges: Edges, graph: _Network, out: int, flows: np.ndarray) -> None:
-    """A row has left by this edge, so its moves can no longer top its cluster's arcs."""
-    moves, arcs, row = graph.moves, graph.arcs, edges.rows[out]
-    for edge in range(edges.starts[row], edges.starts[row + 1]):
-        graph.arc_to[edges.clusters[edge]] = 0
-    arc = graph.first_arc[edges.clusters[out]]
-    while arc != NONE:
-        own = arcs[arc]
-        if graph.arc_to[own.to] != NONE:
-            own.top = _drop_spent(moves, int64(own.top), flows)
-            own.extra = np.inf if own.top == NONE else moves[own.top].extra
-        arc = own.next
-    for edge in range(edges.starts[row], edges.starts[row + 1]):
-        graph.arc_to[edges.clusters[edge]] = NONE
-
-
-@bare_helper
 def _slack(extra: float, leaving: float, entering: float) -> float:
     slack = extra + (entering - leaving)
     return slack if slack > _TIED * (abs(leaving) + abs(entering)) else 0.0
-
-
-@bare_helper
-def _nearer(tree: _Tree, distance: float, hops: int, node: int) -> bool:
-    """Ties go to fewer hops (Edmonds and Karp, 1972), or a sliver of a row would go to and fro."""
-    return distance < tree.distances[node] or (
-        distance == tree.distances[node] and hops < tree.hops[node]
-    )
-
-
-@bare_helper
-def _reach(tree: _Tree, size: int, node: int, distance: float, parent: int, arc: int) -> int:
-    """Note a shorter path, and move the node up a binary heap. Returns the heap's size."""
-    queue, places, hops = tree.queue, tree.places, 0 if parent == NONE else tree.hops[parent] + 1
-    tree.distances[node], tree.hops[node] = distance, hops
-    tree.parents[node], tree.arcs[node] = parent, arc
-    place = int64(places[node])
-    if place == NONE:
-        place, size = size, size + 1
-    while place and _nearer(tree, distance, hops, int64(queue[(place - 1) >> 1])):
-        queue[place] = queue[(place - 1) >> 1]
-        places[queue[place]], place = place, (place - 1) >> 1
-    queue[place], places[node] = node, place
-    return size
-
-
-@bare_helper
-def _pop(tree: _Tree, size: int) -> int:
-    distances, hops, queue, places = tree.distances, tree.hops, tree.queue, tree.places
-    nearest, last, place = queue[0], int64(queue[size - 1]), 0
-    while 2 * place + 2 < size:
-        child = 2 * place + 1
-        right = queue[child + 1]
-        child += _nearer(tree, distances[right], int64(hops[right]), int64(queue[child]))
-        if not _nearer(tree, distances[queue[child]], int64(hops[queue[child]]), last):
-            break
-        queue[place] = queue[child]
-        places[queue[place]], place = place, child
-    queue[place], places[last] = last, place
-    return int64(nearest)
 
 
 @kernel
 def _balance(
     edges: Edges,
     held: np.ndarray,
-    graph: _Network,
-    tree: _Tree,
+    graph: Network,
+    tree: Tree,
     flows: np.ndarray,
     prices: np.ndarray,
     quotas: np.ndarray,
@@ -251,7 +99,7 @@ def _balance(
     sink, first, none = len(quotas), 0, int64(NONE)
     for at in range(1, len(held) + 1):
         if at == len(held) or edges.clusters[held[at]] != edges.clusters[held[first]]:
-            _admit(edges, graph, held[first:at])
+            admit(edges, graph, held[first:at])
             first = at
     dust, entered, tops, outs = tolerance / (sink + 1), held[:1], tree.places, tree.queue
     while True:
@@ -260,13 +108,13 @@ def _balance(
         for node in range(sink + 1):
             distances[node], tree.hops[node], tree.places[node] = np.inf, 0, NONE
             if excess[node] > dust:
-                size, unplaced = _reach(tree, size, node, 0.0, none, none), unplaced + excess[node]
+                size, unplaced = reach(tree, size, node, 0.0, none, none), unplaced + excess[node]
             wanting += excess[node] < -dust
         if unplaced <= tolerance:
             return True
         count, served, farthest = 0, 0, 0.0
         while size and wanting:
-            node, size = _pop(tree, size), size - 1
+            node, size = pop(tree, size), size - 1
             tree.order[count], count, here = node, count + 1, distances[node]
             if excess[node] < -dust:
                 wanting, served, farthest = wanting - 1, count, here
@@ -278,15 +126,15 @@ def _balance(
             while arc != NONE:
                 to = int64(arcs[arc].to)
                 there = here + _slack(arcs[arc].extra, prices[node], prices[to])
-                if _nearer(tree, there, hops, to):
-                    size = _reach(tree, size, to, there, node, arc)
+                if nearer(tree, there, hops, to):
+                    size = reach(tree, size, to, there, node, arc)
                 arc = int64(arcs[arc].next)
             for to in range(0 if node == sink else sink, sink + (node != sink)):
                 there = here + _slack(0.0, prices[node], prices[to])
-                if _nearer(tree, there, hops, to) and (
+                if nearer(tree, there, hops, to) and (
                     quotas[node] < high if to == sink else quotas[to] > low
                 ):
-                    size = _reach(tree, size, to, there, node, none)
+                    size = reach(tree, size, to, there, node, none)
         if not served:
             return True
         # Most nodes keep their price, so that a far-off one costs the others no digits.
@@ -336,18 +184,18 @@ def _balance(
                 else:
                     out, entered[0] = outs[node], moves[tops[node]].into
                     if flows[entered[0]] == 0:
-                        _admit(edges, graph, entered)
+                        admit(edges, graph, entered)
                     flows[entered[0]] += amount
                     flows[out] -= amount
                     if flows[out] == 0:
-                        _renew(edges, graph, out, flows)
+                        renew(edges, graph, out, flows)
                 node = parent
 
 
 @kernel
 def _loosen(
     costs: np.ndarray,
-    graph: _Network,
+    graph: Network,
     prices: np.ndarray,
     lows: np.ndarray,
     highs: np.ndarray,

@@ -7,7 +7,8 @@ import numpy as np
 from dkmeans.assign.priced import Priced
 from dkmeans.fit.sizes.limits import SizeLimits
 from dkmeans.kernels.cheapest import Choices
-from dkmeans.kernels.flow import Edges, cheapest_flow
+from dkmeans.kernels.flow import cheapest_flow
+from dkmeans.kernels.network import Edges
 from dkmeans.reduce.rows import Picked
 
 CHOICES = 4

@@ -18,6 +18,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from itertools import product
 from pathlib import Path
 from unittest.mock import patch
+from uuid import uuid4
 
 import fsspec
 import numpy as np
@@ -152,12 +153,9 @@ def s3_store(fault, folder):
     sound, faulty = (f"http://127.0.0.1:{server.server_port}" for server in servers)
     store = Store()
     store.fs = fsspec.filesystem("s3", key="example", secret="example", endpoint_url=sound)
-    store.fs.mkdir("bucket")
-    store.root, store.url, store.flags = (
-        "bucket/job",
-        "s3://bucket/job",
-        ["--config", f"{folder}/s3"],
-    )
+    store.fs.mkdir(bucket := uuid4().hex)  # The mock's buckets outlive its servers.
+    store.root, store.url = f"{bucket}/job", f"s3://{bucket}/job"
+    store.flags = "--config", f"{folder}/s3"
     Path(folder, "s3").write_text(
         f'[storage_options]\nkey = "example"\nsecret = "example"\nendpoint_url = "{faulty}"\n'
         "config_kwargs = { retries = { total_max_attempts = 1 } }\n"
@@ -247,10 +245,11 @@ def fail_in_turn(kind, job, manners=MANNERS, every=1):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stores", nargs="+", choices=STORES, default=list(STORES))
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     parser.add_argument("--every", type=int, default=1, help="fail only every so many calls")
     arguments = parser.parse_args()
     print("| store | job | calls | runs with a failure, all right |\n|---|---|---|---|")
-    for kind, job in product(arguments.stores, JOBS):
+    for kind, job in product(arguments.stores, arguments.jobs):
         calls, runs = fail_in_turn(kind, job, every=arguments.every)
         print(f"| {kind} | {job} | {calls} | {runs} |", flush=True)
 

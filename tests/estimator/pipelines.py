@@ -23,7 +23,7 @@ from distributed import Client
 from dkmeans import InputError, KMeans, read
 
 N_ROWS, N_KEYS, FEATURES = 400, 90, ["a", "b"]
-PATIENCE = 60
+PATIENCE = 40
 """Seconds for one case of the long run, since a shuffle on workers can hang."""
 CENTERS = np.array([[-1.0, 0], [1, 1], [0.5, -1]])
 
@@ -277,21 +277,24 @@ def main():
     options = parser.parse_args()
     seeds, tally = range(options.first, options.first + options.count), collections.Counter()
     split = round(options.count * (1 - options.on_workers))
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as cluster:
         table = make_files(Path(name))
-        for where, own in ("threads", seeds[:split]), ("workers", seeds[split:]):
-            with workers() if where == "workers" and own else contextlib.nullcontext() as client:
-                for seed in own:
-                    signal.setitimer(signal.ITIMER_REAL, PATIENCE, PATIENCE)
-                    verdict, what = outcome(seed, table, Path(name))
-                    signal.setitimer(signal.ITIMER_REAL, 0)
-                    if client and "no answer" in what:  # What hangs would slow every later case.
-                        client.restart()
-                    tally[where, verdict] += 1
-                    if what:
-                        print(f"{verdict} on {where}, {what}", flush=True)
-                    if tally.total() % 100 == 0:
-                        print(f"{tally.total()} of {options.count} done", flush=True)
+        on_workers = False
+        for seed in seeds:
+            where = "workers" if seed in seeds[split:] else "threads"
+            if where == "workers" and not on_workers:
+                on_workers = cluster.enter_context(workers())
+            signal.setitimer(signal.ITIMER_REAL, PATIENCE, PATIENCE)
+            verdict, what = outcome(seed, table, Path(name))
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            tally[where, verdict] += 1
+            if what:
+                print(f"{verdict} on {where}, {what}", flush=True)
+            if "no answer" in what:  # What hangs would slow every later case.
+                cluster.close()
+                on_workers = False
+            if tally.total() % 100 == 0:
+                print(f"{tally.total()} of {options.count} done", flush=True)
     for (where, verdict), count in sorted(tally.items()):
         print(f"{where:8} {verdict:13} {count:5}")
     raise SystemExit(any(verdict == "WRONG" for _, verdict in tally))

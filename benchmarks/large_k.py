@@ -94,7 +94,7 @@ def limited(_options):
     files, out = Workload("vectors", 2_000_000, 96, 65_536, "float32").files(), FOLDER / "result"
     columns = "k", "run", "seconds", "peak of a process, MB", "mean squared distance", "digest"
     heading("2,000,000 rows of 96 columns under --memory-limit 2GB, the whole process", *columns)
-    for k, workers in (16_384, 0), (65_536, 0), (65_536, 2):
+    for k, workers in (65_536, 0), (65_536, 2):
         flags = f"-k {k} --workers {workers} --memory-limit 2GB --brief --overwrite -q -o"
         command = [sys.executable, "-m", "dkmeans", "fit", files, *flags.split(), out]
         seconds, peak = watched(command)

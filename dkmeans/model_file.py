@@ -55,7 +55,9 @@ class ModelPart:
 
 
 PARTS: dict[str, ModelPart] = {
-    "encoding": ModelPart(Encoding.plain, lambda fields: Encoding.from_plain(fields["encoding"])),
+    "encoding": ModelPart(
+        Encoding.plain, lambda f: Encoding.from_plain(f["encoding"], len(f["scaling"]["offsets"]))
+    ),
     "prices": ModelPart(np.ndarray.tolist, lambda f: numbers(f, "prices", (f["settings"]["k"],))),
 }
 """By the name of the attribute, which is also that of the field."""

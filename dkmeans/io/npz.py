@@ -108,6 +108,7 @@ class NpzPart:
                 matrix = load_npz(stack.enter_context(self.file.open()))
                 if hasattr(matrix, "check_format"):  # Converting follows the indices unchecked.
                     matrix.check_format(full_check=True)
+                    _check_ascending(matrix.indptr)  # SciPy skips this if the last offset is 0.
                 matrix = matrix.tocsr()
                 yield 0, matrix.indptr, matrix.indices, matrix.data
                 return
@@ -116,8 +117,7 @@ class NpzPart:
             starts = ends.take(1)
             for first in range(0, self.rows, _ROWS_AT_ONCE):
                 starts = np.append(starts[-1], ends.take(min(_ROWS_AT_ONCE, self.rows - first)))
-                if (np.diff(starts) < 0).any() or (not first and starts[0]):
-                    raise ValueError("its row offsets do not ascend from 0")
+                _check_ascending(starts, from_zero=not first)
                 row = 0
                 while row < len(starts) - 1:
                     limit = int(starts[row]) + _VALUES_AT_ONCE
@@ -125,6 +125,11 @@ class NpzPart:
                     own = starts[row : stop + 1] - starts[row]
                     yield first + row, own, columns.take(own[-1]), data.take(own[-1])
                     row = stop
+
+
+def _check_ascending(offsets: np.ndarray, from_zero: bool = True) -> None:
+    if (offsets[1:] < offsets[:-1]).any() or (from_zero and offsets[0]):
+        raise ValueError("its offsets do not ascend from 0")
 
 
 @contextmanager

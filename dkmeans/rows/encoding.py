@@ -150,8 +150,8 @@ class Encoding:
         }
 
     @classmethod
-    def from_plain(cls, fields: dict[str, Any]) -> "Encoding":
-        """Raises ValueError or TypeError for damage."""
+    def from_plain(cls, fields: dict[str, Any], width: int) -> "Encoding":
+        """Raises ValueError or TypeError for damage. `width` is that of the model's scaling."""
         inputs, categories = fields["inputs"], dict(fields["categories"])
         if isinstance(inputs, dict):
             inputs = replace(
@@ -159,6 +159,8 @@ class Encoding:
             )
         else:
             inputs = tuple(CategoryName(n) if n in categories else n for n in _texts(inputs))
+        if fields["used"] is None and len(inputs) > width:  # Before billions are spelled out.
+            raise ValueError("'encoding' has more columns than the scaling")
         used = np.arange(len(inputs)) if fields["used"] is None else np.array(fields["used"], int)
         if not (used.ndim == 1 and len(used) and (np.diff([-1, *used, len(inputs)]) > 0).all()):
             raise ValueError("'used' does not hold ascending places of columns")

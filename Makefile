@@ -85,8 +85,14 @@ $(VENV)/.base: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
 	$(INSTALL) .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
+$(VENV)/.test $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
 	$(INSTALL) '.[$*]'
+	@touch $@ $(VENV)/.base
+
+# A peer that is timed once must not spend that run compiling. Some packages ship files that cannot be.
+$(VENV)/.bench: pyproject.toml $(PINS) | $(VENV)/pyvenv.cfg
+	$(INSTALL) '.[bench]'
+	-$(BIN)/python -m compileall -qq -j 0 $(VENV)/lib
 	@touch $@ $(VENV)/.base
 
 # Needs uv.

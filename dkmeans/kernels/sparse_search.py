@@ -16,6 +16,8 @@ from dkmeans.kernels.vectors import F32, F64, Array, Code, Value, Variable, vect
 VECTOR = 16
 """The table's rows are padded to a multiple of this."""
 _MOST_VECTORS = 8
+_AHEAD = 16
+"""Nonzeros. A large table is not in the cache, and its lines are read in no order."""
 _CANCELLED = 2.0**-12
 """A difference this much smaller than its terms has lost 12 bits, and is worked out again."""
 
@@ -229,7 +231,11 @@ def row_dots(
                     square.set(b.fadd(square.get(), b.fmul(wide, wide)))
                     x = code.convert(code.splat(data.get(at), VECTOR), F32)
                     line = code.at(lines.get(columns.get(at)), width, first)
+                    soon = b.add(at, code.index(_AHEAD))
+                    soon = b.select(b.icmp_signed("<", soon, columns.shape[0]), soon, at)
+                    wanted = code.at(lines.get(columns.get(soon)), width, first)
                     for part, total in enumerate(sums):
+                        code.prefetch(table.location(code.at(part, VECTOR, wanted)))
                         values = table.load(code.at(part, VECTOR, line), VECTOR)
                         total.set(b.fadd(total.get(), b.fmul(x, values)))
                 for part, total in enumerate(sums):

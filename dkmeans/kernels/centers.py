@@ -9,6 +9,7 @@ import numpy as np
 from dkmeans.kernels.direct import as_strips
 from dkmeans.kernels.jit import frozen
 from dkmeans.kernels.screen import Screen
+from dkmeans.kernels.tree import Tree
 
 _SAMPLE = 256
 """Centers from which a frame is taken: their median is within 8% of a spread from the true one."""
@@ -59,6 +60,10 @@ class Centers:
     @cached_property
     def columns(self) -> np.ndarray:
         return self.points.T.copy()
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree(self.points)
 
     def screen(self, dtype: np.dtype, precision: int) -> Screen:
         """The layout for rows of `dtype`."""

@@ -13,6 +13,7 @@ from dkmeans.kernels.margins import MOST_GROUPS, QUEUE, Margins, screen_tiles, s
 from dkmeans.kernels.ordering import FEW_COLUMNS, tile_order, tiled
 from dkmeans.kernels.screen import PANEL
 from dkmeans.kernels.tiles import MOST_INTEGER_COLUMNS, TILE
+from dkmeans.kernels.tree import suits_a_tree
 
 LEAST_WORK = 2**16
 """Rows times centers below which a full search is over before the margins are set up."""
@@ -91,7 +92,7 @@ class Bounds:
         self.passes += 1
         # The first step is long, and clusters from before it make poor tiles.
         early = self.passes <= (1 if width <= FEW_COLUMNS else 2)
-        if drift is None or early or n_rows * k < LEAST_WORK:
+        if drift is None or early or n_rows * k < LEAST_WORK or suits_a_tree(k, width):
             self.margins = None
             return self._search(rows, centers)
         if self.margins is None or (self.strays > RESORT * n_rows and width > FEW_COLUMNS):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkmeans.kernels.centers import Centers
-from dkmeans.kernels.direct import squared_distance
+from dkmeans.kernels.direct import own_squared_distances, squared_distance
 from dkmeans.kernels.dots import FLOAT32, INT8, INT16, no_coarser_than
 from dkmeans.kernels.jit import aligned_zeros, bare_helper, frozen, kernel
 from dkmeans.kernels.screen import PANEL, Screen, first_lanes, not_above, score, slack, want
@@ -19,6 +19,7 @@ from dkmeans.kernels.tiles import (
     staging_shape,
     store_tile,
 )
+from dkmeans.kernels.tree import suits_a_tree
 from dkmeans.kernels.vectors import (
     F32,
     F64,
@@ -33,6 +34,12 @@ MOST_SCORES = 4096
 """Centers whose scores a tile holds at once: at most 1 MB."""
 _WARM_UP = 256
 """Rows that may pass before a precision has to have paid for itself."""
+_TREE_ROWS = 2048
+"""Screening that many rows takes about as long as building a tree."""
+_SPARES = 1, 16
+"""Further centers to ask a tree for: first to see that there is no tie, then to settle one."""
+_NEIGHBORS_AT_ONCE, _STEPS_AT_ONCE = 2**17, 2**35
+"""For small temporary arrays, and calls of about a second: Python sees signals only in between."""
 
 _thread = threading.local()
 
@@ -123,7 +130,40 @@ def improve(
 def _search_all(
     rows: np.ndarray, centers: Centers, first_id: int, ids: np.ndarray, costs: np.ndarray
 ) -> None:
-    rows, work = frozen(rows), Workspace.of(rows.shape[1], ids.shape[1])
+    (k, width), count = centers.points.shape, ids.shape[1]
+    by_tree = suits_a_tree(k, width) and len(rows) >= _TREE_ROWS and count + max(_SPARES) <= k
+    search = _by_tree if by_tree else _by_screen
+    step = _NEIGHBORS_AT_ONCE // count if by_tree else _STEPS_AT_ONCE // (k * (width + 16))
+    for first in range(0, len(rows), step := TILE * (1 + step // TILE)):
+        part = slice(first, first + step)
+        search(frozen(rows[part]), centers, first_id, ids[part], costs[part])
+
+
+def _by_tree(
+    rows: np.ndarray, centers: Centers, first_id: int, ids: np.ndarray, costs: np.ndarray
+) -> None:
+    left, count = np.arange(len(rows)), ids.shape[1]
+    for spare in _SPARES:
+        decided, found = centers.tree.nearest(rows[left], count, spare)
+        at, left = left[decided], np.delete(left, decided)
+        own = rows[at]
+        for rank, labels in enumerate(found.T):
+            squares = own_squared_distances(own, centers.points, labels)
+            better = squares < costs[at, rank]
+            ids[at[better], rank] = first_id + labels[better]
+            costs[at[better], rank] = squares[better]
+        if not len(left):
+            return
+        Workspace.of(rows.shape[1], count).tied[0] = True
+    rest = ids[left], costs[left]
+    _by_screen(frozen(rows[left]), centers, first_id, *rest)
+    ids[left], costs[left] = rest
+
+
+def _by_screen(
+    rows: np.ndarray, centers: Centers, first_id: int, ids: np.ndarray, costs: np.ndarray
+) -> None:
+    work = Workspace.of(rows.shape[1], ids.shape[1])
 
     def run(precision: int, start: int) -> int:
         screen = centers.screen(rows.dtype, precision)

@@ -6,7 +6,7 @@ Assigners are in `assign/` and reductions in `reduce/`. Passes fuse by listing t
 together. No result depends on how the rows are cut into blocks, or on the order of the blocks.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -81,6 +81,10 @@ class Reduction(Generic[R]):
     def combine(self, first: Any, second: Any) -> Any:
         return first + second
 
+    def absorb(self, total: Any, other: Any) -> Any:
+        """`combine`, but it may change `total`, which spares a copy of a large one."""
+        return self.combine(total, other)
+
     def finish(self, total: Any) -> R:
         return total
 
@@ -99,8 +103,9 @@ class Scan:
 def run_scans(data: Dataset, scans: Sequence[Scan], stage: Stage | None = None) -> list[list[Any]]:
     """Each scan's results, from one pass."""
     reductions = [reduction for one in scans for reduction in one.reductions]
-    merge = partial(_combine, reductions)
-    totals = iter(data.fold(reductions[0].name, partial(_reduce, scans), merge, stage))
+    merge = partial(_combine, [one.combine for one in reductions])
+    absorb = partial(_combine, [one.absorb for one in reductions])
+    totals = iter(data.fold(reductions[0].name, partial(_reduce, scans), merge, stage, absorb))
     return [[reduction.finish(next(totals)) for reduction in one.reductions] for one in scans]
 
 
@@ -134,5 +139,5 @@ def _reduce(scans: Sequence[Scan], blocks: Iterator[Block]) -> list[Any]:
     return [total for own in totals for total in own]
 
 
-def _combine(reductions: list[Reduction], firsts: list[Any], seconds: list[Any]) -> list[Any]:
-    return list(map(merge_present, (one.combine for one in reductions), firsts, seconds))
+def _combine(merges: list[Callable], firsts: list[Any], seconds: list[Any]) -> list[Any]:
+    return list(map(merge_present, merges, firsts, seconds))

@@ -15,6 +15,9 @@ from dkmeans.reduce.moments import Moments, Spread
 from dkmeans.reduce.ranking import Ranking, Top
 from dkmeans.scan import LabeledBlock, Reduction
 
+_MANY_VALUES = 2**18
+"""In the centers. Beyond that, a second pass is better than two sets of moments in memory."""
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -78,13 +81,18 @@ def measure_clusters(
         "at_random": Top(k, wanted.at_random, partial(_randoms, wanted.seed)),
         "firsts": Top(k, wanted.firsts, _ties),
     }
+    found = {}
     if metric.embeds:
         reductions["points"] = Moments(assigner.centers.points, survey.of_unit_rows(), True)
-    found = prepared.measure(assigner, reductions)
-    inputs = found["inputs"]
-    # Where the space is affine, one spread gives the other.
-    scaled = Spread(inputs.masses, space.scaled(inputs.means), inputs.variances * space.factors**2)
-    return Statistics(metric, assigner, centers, sizes, **{"points": scaled, **found})
+        if centers.size > _MANY_VALUES:
+            found = prepared.measure(assigner, {"points": reductions.pop("points")})
+    found |= prepared.measure(assigner, reductions)
+    if not metric.embeds:  # Where the space is affine, one spread gives the other.
+        own = found["inputs"]
+        found["points"] = Spread(
+            own.masses, space.scaled(own.means), own.variances * space.factors**2
+        )
+    return Statistics(metric, assigner, centers, sizes, **found)
 
 
 def _randoms(seed: int, block: LabeledBlock) -> np.ndarray:

@@ -45,6 +45,8 @@ class Dataset:
     _live: set[str] = field(default_factory=set)
     _columns: Sequence[str] = ()
     """If a view has changed them."""
+    threads: int | None = None
+    """The most that a pass may use in each process."""
 
     @property
     def width(self) -> int:
@@ -69,10 +71,12 @@ class Dataset:
         step: Callable[[Iterator[Block]], T],
         merge: Callable[[T, T], T] = operator.add,
         stage: Stage | None = None,
+        absorb: Callable[[T, T], T] | None = None,
     ) -> T:
         """Run `step` on groups of blocks, where they are, and merge what comes back."""
         lens = Lens(self._inspect, self._views, frozenset(self._live))
-        return self._runner.run(Pass(name, lens, step, merge), self._blocks, stage)
+        task = Pass(name, lens, step, merge, absorb or merge, self.threads)
+        return self._runner.run(task, self._blocks, stage)
 
     def map(
         self,

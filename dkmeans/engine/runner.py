@@ -20,6 +20,11 @@ class Pass(Generic[T]):
     step: Callable[[Iterator[Block]], T]
     """Gets any number of blocks, possibly none."""
     merge: Callable[[T, T], T]
+    """Changes neither argument, as a task may run again."""
+    absorb: Callable[[T, T], T]
+    """The same for a first argument that nothing else holds, and that it may change."""
+    threads: int | None = None
+    """The most for each process, if large results leave no room for all."""
 
 
 class Runner(Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import sys
@@ -117,6 +118,15 @@ def _cgroup_files(controller: str, old_name: str, new_name: str) -> list[Path]:
             own = Path(group.lstrip("/"))
             files += [root / folder / name for folder in (own, *own.parents)]
     return files
+
+
+def release_free_memory() -> None:
+    """After decoding, Arrow's allocator and the C library's each keep hundreds of megabytes."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    with suppress(AttributeError, OSError, TypeError):  # Only glibc has it.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_ceilings(limit: int | None, reserved: int) -> tuple[float, float]:

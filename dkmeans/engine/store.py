@@ -1,6 +1,7 @@
 """What one process remembers of one job between tasks. It is a cache: all of it can be rebuilt."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Hashable, Iterable
 from concurrent.futures import CancelledError
@@ -11,7 +12,7 @@ from weakref import WeakValueDictionary
 
 import psutil
 
-from dkmeans.engine.runtime import memory_ceilings
+from dkmeans.engine.runtime import memory_ceilings, release_free_memory
 from dkmeans.engine.scratch import Scratch
 
 Key = tuple[str, Hashable]
@@ -21,6 +22,8 @@ SOURCE = "source"
 WIDE_BYTES = 64 * 2**20
 """Of compact rows, this much is kept widened: little beside the libraries, and small jobs are
 spared widening on every pass."""
+_RELEASE_SECONDS = 1.0
+"""Released pages have to be fetched again, which brief passes would feel."""
 
 
 class Store:
@@ -36,6 +39,7 @@ class Store:
         self._admitted: set[Key] = set()
         self._rows_on_disk, self._states_on_disk = Scratch(scratch), Scratch(scratch)
         self._live: frozenset[str] = frozenset()
+        self._released = time.monotonic()
 
     def rows(self, key: Key) -> Any:
         return self._rows.get(key) or self._rows_on_disk.view(key)
@@ -96,6 +100,13 @@ class Store:
                     self._admitted.discard(key)
                     self._states.pop(key, None)
                     self._states_on_disk.discard(key)
+
+    def make_room(self) -> None:
+        """Before a pass: if memory is short, have the allocators give back what is free."""
+        if time.monotonic() > self._released + _RELEASE_SECONDS:
+            if not self._has_room(0):
+                release_free_memory()
+            self._released = time.monotonic()
 
     def check_open(self) -> None:
         if self.closed:

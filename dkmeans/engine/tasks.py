@@ -61,7 +61,7 @@ def run(job: Job, threads: int, share: Any, total: Any, n_parts: int, *rest: Any
     """Add a share's part of a pass to `total`. `rest` is the packed pass, then Dask's batches."""
     task = unpack(*rest[:n_parts])
     result = _run_share(_store(job, _worker()), task, threads, share, iter(rest[n_parts:]))
-    return result if total is None else task.merge(total, result)
+    return result if total is None else task.absorb(result, total)
 
 
 async def run_directly(job: Job, task: bytes, shares: dict[str, Any], dask_worker: Any) -> Any:

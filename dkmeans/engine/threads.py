@@ -58,6 +58,7 @@ def run_pass(
     stage: Stage | None = None,
 ) -> T:
     """Threads take blocks as they come free, and each returns a single partial result."""
+    store.make_room()
     runs: list[PieceBlocks] = []
     for piece, blocks in pieces:
         if isinstance(piece, Ready) or all(store.has(places[0].key) for places in blocks):
@@ -72,11 +73,11 @@ def run_pass(
         finally:
             queue.clear()  # After an error, the others stop too.
 
-    helpers = min(threads.count, len(runs)) - 1 if threads else 0
+    helpers = min(threads.count, task.threads or threads.count, len(runs)) - 1 if threads else 0
     if not (threads and stage):
         futures = [threads.submit(step) for _ in range(helpers)] if threads else []
         own = step()  # A thread that has not woken by now would find nothing left to do.
-        return reduce(task.merge, (one.result() for one in futures if not one.cancel()), own)
+        return reduce(task.absorb, (one.result() for one in futures if not one.cancel()), own)
     try:
         emit(Progress(stage, shown := 0, len(runs)))
         futures = [threads.submit(step) for _ in range(helpers + 1)]
@@ -85,7 +86,7 @@ def run_pass(
                 emit(Progress(stage, shown := done, len(runs)))
     finally:
         queue.clear()
-    total = reduce(task.merge, (future.result() for future in futures))
+    total = reduce(task.absorb, (future.result() for future in futures))
     emit(Progress(stage, len(runs), len(runs)))
     return total
 

@@ -89,16 +89,15 @@ def in_rounds(
     least_gain = problem.effort.round_gain * settings.tol
     while True:
         emit(Progress("refine", run.n_iter, most, run.cost if run.history else None))
-        clusters = _shortlisted(problem, run.centers)
-        history, done = run.history or (clusters.cost,), run.n_iter + 1
-        clusters, kept = _round(clusters, k)
+        first_cost, clusters, kept = _round(problem, run.centers, k)
+        history, done = run.history or (first_cost,), run.n_iter + 1
         centers = means(clusters)[kept]
         settled = done > 1 and run.cost - clusters.cost <= least_gain * run.cost
         if settled or done >= most or problem.deadline.passed():
             break
         more = _twins(clusters, int(k * BREATH), stream(seed, "twins", done))
         run = Run(np.vstack([centers, more]), (*history, clusters.cost), n_iter=done, draft=True)
-        del clusters  # Frees its shortlists on the workers.
+        del clusters, centers, more  # Frees the shortlists on the workers, too.
         on_round(run)
     if steady and start is not None and done == 2 and settled:  # No breath was worth taking.
         return Run(start)
@@ -119,9 +118,10 @@ def _shortlisted(problem: Problem, centers: np.ndarray) -> Clustering:
     return Clustering.of(problem, assigner)
 
 
-def _round(clusters: Clustering, k: int) -> tuple[Clustering, np.ndarray]:
-    """The clusters at its end, and which k of them are left."""
-    problem, assigner, count = clusters.problem, clusters.assigner, len(clusters.centers)
+def _round(problem: Problem, centers: np.ndarray, k: int) -> tuple[float, Clustering, np.ndarray]:
+    """The cost at its start, the clusters at its end, and which k of them are left."""
+    clusters = _shortlisted(problem, centers)
+    first_cost, assigner, count = clusters.cost, clusters.assigner, len(centers)
     assert isinstance(assigner, Shortlisted)
     data, kept, earlier = problem.data, np.ones(count, bool), None
     for share in STEPS:
@@ -133,8 +133,9 @@ def _round(clusters: Clustering, k: int) -> tuple[Clustering, np.ndarray]:
             later if earlier is None else carried_on(problem, later, earlier)
         )
         assigner = replace(assigner, masses=np.where(kept, clusters.weights, REMOVED))
-        clusters, earlier = clusters.under(assigner), later
-    return clusters, kept
+        earlier = later  # Before the pass, when memory is at its fullest.
+        clusters = clusters.under(assigner)
+    return first_cost, clusters, kept
 
 
 def _twins(clusters: Clustering, count: int, seed: int) -> np.ndarray:

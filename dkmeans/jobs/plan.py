@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.runner import is_delayed
 from dkmeans.engine.runtime import PAUSE_SHARE, ROWS_SHARE, Runtime, core_count
 from dkmeans.engine.scratch import scratch_folder, usable_space
@@ -17,11 +18,13 @@ from dkmeans.wording import byte_size
 
 _LIBRARIES = 220 * 10**6
 """What Python, Numba and PyArrow take before the first row."""
-_CENTER_VALUE_BYTES, _THREAD_VALUE_BYTES = 125, 50
-"""For each value of the centers: their copies, layouts and exact sums, and each thread's own sums.
-The traced peak of a default fit at k = 4,096 was 174 on one thread and 217 on two."""
+_CENTER_VALUE_BYTES, _LIMB_BYTES = 105, 10
+"""For each value of the centers: their copies and layouts, and one limb of an exact sum, with the
+quarter more that a round has. From traced peaks, which a test holds against the plan."""
+_USUAL_LIMBS = 2, 3
+"""Of the sums of values, and of squares. Values of very different sizes need more."""
 _PER_CLUSTER = 8
-"""What a cluster needs whatever its width, counted in columns."""
+"""What a cluster needs whatever its width, counted in columns. Sums have 8 columns at least."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,31 @@ class Plan:
         return asdict(self) | {"storage": self.storage, "possible": self.possible}
 
 
-def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: Runtime) -> Plan:
+def within_memory(
+    data: Dataset, source: Source, settings: FitSettings, runtime: Runtime
+) -> Dataset:
+    """The rows, for as many threads as have room for sums of the width that the values need."""
+    limbs = data.sum_format.limbs, data.survey.sum_format(2, 1).limbs
+    if sum(limbs) <= sum(_USUAL_LIMBS):
+        return data
+    needs = plan(source, settings.k, settings, runtime, limbs)
+    if not needs.possible:
+        raise InputError(
+            "The values or weights differ so much in size that their exact sums take "
+            f"{byte_size(needs.working_bytes)} of memory in each process, but the limit is "
+            f"{byte_size(needs.memory_limit)}. Round the tiniest values to zero, or use a smaller "
+            "k, or raise --memory-limit."
+        )
+    return replace(data, threads=needs.applied_to(runtime).threads)
+
+
+def plan(
+    source: Source,
+    k: int | None,
+    settings: FitSettings | None,
+    runtime: Runtime,
+    limbs: tuple[int, int] = _USUAL_LIMBS,
+) -> Plan:
     width, k = len(source.columns), k or 8
     length, row_bytes = width, width * source.dtype.itemsize
     if source.nonzeros:
@@ -110,10 +137,11 @@ def plan(source: Source, k: int | None, settings: FitSettings | None, runtime: R
     k = min(k, n_rows or k)  # A larger k is refused, for a better reason, once the rows are read.
     effort = EFFORTS[settings.effort if settings else "normal"]
     coreset = min(coreset_size(k, length, effort), n_rows or k) * row_bytes
-    fixed, values = _LIBRARIES + 4 * min(BATCH_BYTES, decoded), k * (width + _PER_CLUSTER)
-    spare = limit - fixed - _CENTER_VALUE_BYTES * values
-    threads = max(1, min(threads, spare // (_THREAD_VALUE_BYTES * values)))
-    centers = (_CENTER_VALUE_BYTES + threads * _THREAD_VALUE_BYTES) * values
+    fixed, values = _LIBRARIES + 4 * min(BATCH_BYTES, decoded), k * (max(width, 8) + _PER_CLUSTER)
+    shared = (_CENTER_VALUE_BYTES + _LIMB_BYTES * limbs[0]) * values
+    each = _LIMB_BYTES * sum(limbs) * values
+    threads = max(1, min(threads, (limit - fixed - shared) // each))
+    centers = shared + threads * each
     # A coreset and its copy are gone before the sums are at their largest.
     working = fixed + max(centers, 2 * coreset + centers // 2)
     room = processes * max(0, int(ROWS_SHARE * limit) - _LIBRARIES - centers)

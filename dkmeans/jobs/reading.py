@@ -23,7 +23,7 @@ from dkmeans.fit.preparation import Prepared, prepare, sampled
 from dkmeans.fit.problem import Deadline, Problem
 from dkmeans.fit.regrouping import THIN
 from dkmeans.jobs.encoding import EncodedSource, read
-from dkmeans.jobs.plan import plan
+from dkmeans.jobs.plan import plan, within_memory
 from dkmeans.kernels.draws import stream
 from dkmeans.metrics import DistanceFunction, metric_named
 from dkmeans.reduce.moments import Spread
@@ -65,7 +65,8 @@ def opened(
     runtime = plan(source, settings.k, settings, runtime).applied_to(runtime)
     # The kernels use no BLAS, but a user's metric may, and its threads would fight Dask's.
     one_thread = threadpool_limits(1) if function else nullcontext()
-    with one_thread, read(source, settings, runtime) as data:
+    with one_thread, read(source, settings, runtime) as rows:
+        data = within_memory(rows, source, settings, runtime)
         _review(source, data)
         prepared = prepare(data, source.columns, settings, metric, space, encoding)
         if zeros := data.survey.n_weighted - prepared.points.survey.n_weighted:

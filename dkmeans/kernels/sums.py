@@ -89,8 +89,9 @@ class FixedPoint:
     def values(self, sums: np.ndarray) -> np.ndarray:
         total = np.zeros((len(sums), self.width))
         for limb in reversed(range(self.limbs)):
-            total = total * 2.0**-self.bits + sums[:, limb, : self.width]
-        return total / self.scales[: self.width]
+            total *= 2.0**-self.bits
+            total += sums[:, limb, : self.width]
+        return np.divide(total, self.scales[: self.width], out=total)
 
 
 def _deposit(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkmeans.kernels.centers import Centers
-from dkmeans.kernels.tally import amount, amounts, tally
+from dkmeans.kernels.tally import Tallies, amount, tally
 from dkmeans.metrics import Metric
 from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction
@@ -49,8 +49,8 @@ class ClusterSums(Reduction[Amounts]):
     k: int
     of: RowValues
 
-    def chunk(self, block: LabeledBlock) -> np.ndarray:
-        return tally(self.of(block), block.weights, block.labels, self.k)
+    def add(self, total: Tallies | None, block: LabeledBlock) -> Tallies:
+        return (total or Tallies.empty(self.k)).add(self.of(block), block.weights, block.labels)
 
-    def finish(self, total: np.ndarray) -> Amounts:
-        return Amounts(amounts(total), amount(total))
+    def finish(self, total: Tallies) -> Amounts:
+        return Amounts(total.amounts(), total.total())

@@ -43,6 +43,9 @@ class _SeveralSums:
     def combine(self, first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:
         return list(map(np.add, first, second))
 
+    def absorb(self, total: list[np.ndarray], other: list[np.ndarray]) -> list[np.ndarray]:
+        return list(map(np.add, total, other, total))
+
 
 class Moments(_SeveralSums, Reduction[Spread]):
     """Sums deviations from an origin near each cluster, so that variances do not cancel."""
@@ -71,9 +74,11 @@ class Moments(_SeveralSums, Reduction[Spread]):
     def finish(self, total: list[np.ndarray]) -> Spread:
         masses = self.mass.values(total[0])[:, 0]
         divisors = np.where(masses > 0, masses, 1)[:, None]
-        shifts = self.first.values(total[1]) / divisors
-        variances = np.maximum(self.second.values(total[2]) / divisors - shifts**2, 0)
-        return Spread(masses, self.origins + shifts, variances)
+        shifts, variances = self.first.values(total[1]), self.second.values(total[2])
+        shifts /= divisors
+        variances /= divisors
+        variances -= shifts**2
+        return Spread(masses, self.origins + shifts, np.maximum(variances, 0, out=variances))
 
 
 def column_facts(data: Dataset) -> ColumnFacts:

@@ -52,11 +52,14 @@ class Totals:
 
     def __add__(self, other: "Totals") -> "Totals":
         either = self.clusters is None or other.clusters is None
-        total = self.widened(None if either else np.union1d(self._ids, other._ids))
-        at = other._places_in(total.clusters)
-        total.sums[at] += other.sums
-        total.masses[at] += other.masses
-        return replace(total, gains=self.gains + other.gains, n_moved=self.n_moved + other.n_moved)
+        return self.widened(None if either else np.union1d(self._ids, other._ids)).absorb(other)
+
+    def absorb(self, other: "Totals") -> "Totals":
+        """Add in place. There must be room for the other's clusters."""
+        at = other._places_in(self.clusters)
+        self.sums[at] += other.sums
+        self.masses[at] += other.masses
+        return replace(self, gains=self.gains + other.gains, n_moved=self.n_moved + other.n_moved)
 
     @property
     def _ids(self) -> np.ndarray:
@@ -114,6 +117,9 @@ class MovedSums(Reduction[Totals]):
         total.n_moved += n_moved
         total.gains += tally(gains[:n_moved])
         return total
+
+    def absorb(self, total: Totals, other: Totals) -> Totals:
+        return total.absorb(other) if total.clusters is None else total + other
 
     def finish(self, total: Totals) -> Totals:
         return total if total.clusters is None else total.widened(None)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dkmeans.engine.dataset import small_dataset
-from dkmeans.kernels.tally import amount, amounts, tally
+from dkmeans.kernels.tally import Tallies, amount, tally
 from tests.oracles import seeds
 
 
@@ -54,7 +54,23 @@ def test_a_tally_has_no_order_and_loses_nothing(numbers, seed):
     assert math.isclose(amount(tally(values)), math.fsum(numbers), rel_tol=3e-16)
 
 
-def test_a_tally_is_kept_for_each_label():
-    labels = np.array([0, 2, 0], np.int32)
-    totals = tally(np.array([1.0, 2, 4]), np.array([1.0, 3, 0.5]), labels, 3)
-    assert amounts(totals).tolist() == [3, 0, 6]
+@given(st.lists(st.floats(0, 1e300) | st.just(math.inf), max_size=60), seeds, st.booleans())
+def test_each_labels_tally_is_that_of_its_values_alone(numbers, seed, many):
+    rng, values, k = np.random.default_rng(seed), np.array(numbers), 5000 if many else 4
+    labels = rng.integers(4, size=len(values), dtype=np.int32)
+    weights = rng.choice([0, 0.3, 1e-200, 7], len(values))
+    halves = Tallies.empty(k), Tallies.empty(k)
+    for number, part in enumerate(np.array_split(np.arange(len(values)), 5)):
+        halves[number % 2].add(values[part], weights[part], labels[part])
+    both, alone = halves[0] + halves[1], [labels == label for label in range(4)]
+    assert both.amounts()[:4].tolist() == [amount(tally(values[at], weights[at])) for at in alone]
+    assert not both.amounts()[4:].any()
+    assert both.total() == amount(tally(values, weights))
+
+
+def test_tallies_for_many_labels_keep_few_digits():
+    values = np.append(np.random.default_rng(0).chisquare(3, 10**5), [0, math.inf])
+    labels = np.arange(len(values), dtype=np.int32) % 2000
+    tallies = Tallies.empty(2000).add(values, None, labels)
+    assert tallies.digits.shape[1] <= 10
+    np.testing.assert_allclose(tallies.amounts(), np.bincount(labels, values), rtol=1e-14)

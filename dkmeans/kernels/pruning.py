@@ -7,6 +7,7 @@ import numpy as np
 
 from dkmeans.kernels import search
 from dkmeans.kernels.centers import Centers
+from dkmeans.kernels.direct import own_squared_distances
 from dkmeans.kernels.dots import FLOAT32, INT8, INT16, no_coarser_than
 from dkmeans.kernels.jit import frozen
 from dkmeans.kernels.margins import MOST_GROUPS, QUEUE, Margins, screen_tiles, settle
@@ -17,6 +18,9 @@ from dkmeans.kernels.tree import suits_a_tree
 
 LEAST_WORK = 2**16
 """Rows times centers below which a full search is over before the margins are set up."""
+FEW_MOVED, MANY_CENTERS = 1 / 8, 256
+"""If only such a share of many centers moved, as when empty clusters restart, a search for which
+there are no margins looks at those alone."""
 RESORT = 0.5
 """Rows are sorted anew once this share of them has changed cluster. In simulated fits of the
 benchmark tables, one more sort at about that time saved 5 to 25% of the screening."""
@@ -58,6 +62,8 @@ class Bounds:
     """Moves since the rows were sorted."""
     tied: bool = True
     """Whether a label may depend on how the centers are numbered."""
+    stale: bool = False
+    """Whether they have been renumbered since."""
 
     @classmethod
     def unknown(cls, n_rows: int) -> "Bounds":
@@ -66,7 +72,7 @@ class Bounds:
     def renumber(self, order: np.ndarray) -> None:
         """Center i is the one that was `order[i]`."""
         new_ids = np.argsort(order).astype(np.int32)
-        self.labels = new_ids.take(self.labels)
+        self.labels, self.stale = new_ids.take(self.labels), self.tied
         if old := self.margins:
             self.margins = Margins.unknown(new_ids.take(old.labels), len(order))
             if not old.shift:
@@ -79,13 +85,28 @@ class Bounds:
 
     def relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
         """Label `rows` by `centers`, each of which moved by its `drift`, if that is known."""
-        if drift is not None and not self.tied and not drift.any():
+        moved = None if drift is None or self.stale else np.flatnonzero(drift)
+        if moved is not None and not len(moved):
             return Moves(*np.empty((2, 0), np.int32))
         tied = search.Workspace.of(rows.shape[1]).tied
-        tied[0] = False
-        moves = self._relabel(rows, centers, drift)
-        self.tied = bool(tied[0])
+        searching = self.margins is None and len(centers) >= MANY_CENTERS
+        if searching and moved is not None and len(moved) <= FEW_MOVED * len(centers):
+            tied[0] = self.tied
+            moves = self._search_moved(rows, centers, moved)
+        else:
+            tied[0] = False
+            moves = self._relabel(rows, centers, drift)
+        self.tied, self.stale = bool(tied[0]), False
         return moves
+
+    def _search_moved(self, rows: np.ndarray, centers: Centers, moved: np.ndarray) -> Moves:
+        """A row keeps its center if that stood still, and is clearly nearer than any that moved."""
+        rival = search.nearest(rows, Centers(centers.points[moved]), 1)[1][:, 0]
+        own = own_squared_distances(rows, centers.points, self.labels)
+        doubtful = np.flatnonzero(~(own < rival * (1 - 2.0**-20))).astype(np.int32)
+        old, new = self.labels[doubtful], search.nearest(rows[doubtful], centers, 1)[0][:, 0]
+        self.labels[doubtful] = new
+        return Moves(doubtful[old != new], old[old != new])
 
     def _relabel(self, rows: np.ndarray, centers: Centers, drift: np.ndarray | None) -> Moves:
         (n_rows, width), k = rows.shape, len(centers)

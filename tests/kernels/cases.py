@@ -49,6 +49,8 @@ def forced(precision):
     """Start in this precision, and prune however small the table is."""
     with (
         mock.patch.object(search, "first_precision", return_value=precision),
-        mock.patch.multiple(pruning, tile_precision=lambda *_: precision, LEAST_WORK=0),
+        mock.patch.multiple(
+            pruning, tile_precision=lambda *_: precision, LEAST_WORK=0, FEW_MOVED=0
+        ),
     ):
         yield

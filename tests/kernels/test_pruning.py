@@ -81,6 +81,29 @@ def test_pruning_never_changes_a_label(precision, **drawn):
                 walk.bounds.tiles = None
 
 
+@settings(max_examples=100)
+@given(**cases)
+def test_looking_only_at_the_centers_that_moved_changes_no_label(precision, **drawn):
+    rows, centers = case(**drawn)
+    rng = np.random.default_rng(drawn["seed"])
+    with forced(precision), mock.patch.multiple(pruning, FEW_MOVED=1, MANY_CENTERS=0):
+        walk = Walk(rows, centers)
+        for _ in range(8):
+            restarts = rows[rng.integers(len(rows), size=len(centers))]
+            walk.to(np.where(rng.random((len(centers), 1)) < 0.2, restarts, walk.centers))
+            if rng.random() < 0.3:
+                walk.renumber(rng.permutation(len(centers)))
+
+
+def test_restarting_a_few_of_many_centers_costs_a_fraction_of_a_search():
+    rows = blobs(6000, 20, 50)
+    walk, later = Walk(rows, rows[:1000]), np.vstack([rows[-10:], rows[10:1000]])
+    with mock.patch.object(search, "nearest", wraps=search.nearest) as spy:
+        walk.bounds.relabel(rows, Centers(later), np.linalg.norm(later - walk.centers, axis=1))
+    assert np.array_equal(walk.bounds.labels, squared_distances(rows, later).argmin(1))
+    assert sum(len(call.args[0]) * len(call.args[1]) for call in spy.mock_calls) < 6000 * 100
+
+
 @pytest.mark.parametrize("precision", DOTS)
 @pytest.mark.parametrize(
     ("n_rows", "width", "k"), [(30_000, 2, 20), (8000, 20, 100), (1500, 200, 30), (20_000, 3, 2500)]

@@ -7,7 +7,8 @@ from typing import Any
 
 import pydantic_core
 
-_VALUES_A_PART = 2**17
+_VALUES_A_PART = 2**14
+"""Few enough to be gone before the garbage collector counts them as long-lived."""
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,21 @@ import time
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dkmeans.assign.nearest import Nearest
 from dkmeans.assign.pruned import Pruned
 from dkmeans.engine.dataset import Dataset, small_dataset
+from dkmeans.kernels.centers import Centers
 from dkmeans.lockstep import in_lockstep
 from dkmeans.metrics import Euclidean
 from dkmeans.reduce.costs import Cost
 from dkmeans.reduce.labels import Labels
+from dkmeans.reduce.rows import Costliest
 from dkmeans.reduce.sums import Sizes
 from dkmeans.scan import scan
-from tests.oracles import blobs, squared_distances
+from tests.oracles import blobs, seeds, squared_distances
 
 ROWS = blobs(3000, 5, 6)
 
@@ -68,3 +72,14 @@ def test_an_interrupt_between_passes_ends_every_loop():
     while set(threading.enumerate()) - before and time.monotonic() < deadline:
         time.sleep(0.01)
     assert not set(threading.enumerate()) - before
+
+
+@given(seeds, st.integers(1, 400))
+def test_the_costliest_rows_have_weight_and_ties_go_to_the_first(seed, count):
+    rng = np.random.default_rng(seed)
+    rows, weights = rng.integers(-3, 4, (300, 2)).astype(float), rng.integers(0, 3, 300) * 1.0
+    data = small_dataset(rows, weights, parts=3)
+    origin = Nearest(Euclidean(), Centers(np.zeros((1, 2))), data.new_state())
+    costs = (rows**2).sum(axis=1) * (weights > 0)
+    expected = np.argsort(-costs, kind="stable")[: min(count, np.count_nonzero(costs))]
+    assert np.array_equal(scan(data, origin, [Costliest(count)])[0].lowest().numbers, expected)

@@ -18,6 +18,8 @@ _FAR_OFF = 8
 """Standard deviations from the mean, which at most 1/64 of any column's values can reach."""
 _VALUES_AT_ONCE = 2**18
 """Keeps each temporary array to 2 MB."""
+_CLUSTERS_AT_ONCE = 256
+"""Their traits are gone before the garbage collector counts them as long-lived."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Profile:
         owned: dict[str, list[int]] = {}
         for column, (name, _) in self.categories.items():
             owned.setdefault(name, []).append(column)
-        step = max(1, _VALUES_AT_ONCE // len(self.columns))
+        step = max(1, min(_CLUSTERS_AT_ONCE, _VALUES_AT_ONCE // len(self.columns)))
         for first in range(0, len(clusters), step):
             ids = np.asarray(clusters[first : first + step])
             contrasts, found = self.contrasts(self.means[ids]), [list[Trait]() for _ in ids]
@@ -119,17 +121,19 @@ class Profile:
             strengths[:, coded] = _angles(self.means[ids][:, coded]) - _angles(self.typical[coded])
             strengths *= self.shares[ids, None] > 0
             for _ in range(_MOST_TRAITS):
-                for i, column in enumerate(strengths.argmax(axis=1).tolist()):
-                    if strengths[i, column] < _NOTABLE:
+                at = np.arange(len(ids)), strengths.argmax(axis=1)
+                tops = at[1], strengths[at], contrasts[at], self.means[ids, at[1]]
+                listed = zip(*(top.tolist() for top in tops), strict=True)
+                for i, (column, strength, contrast, mean) in enumerate(listed):
+                    if strength < _NOTABLE:
                         continue
                     if column in self.categories:
                         found[i].append(trait := self._value_trait(ids[i], column))
                         strengths[i, owned[trait.column]] = 0
                     else:
-                        level = _level(contrasts[i, column])
-                        mean = self.text(self.means[ids[i], column], column)
-                        found[i].append(Trait(self.columns[column], level, mean, typical(column)))
-                        strengths[i, column] = 0
+                        texts = _level(contrast), self.text(mean, column), typical(column)
+                        found[i].append(Trait(self.columns[column], *texts))
+                strengths[at] = 0
             yield from found
 
     def _value_trait(self, cluster: int, column: int) -> Trait:

@@ -14,7 +14,7 @@ from dkmeans.kernels.margins import MOST_GROUPS, QUEUE, Margins, screen_tiles, s
 from dkmeans.kernels.ordering import FEW_COLUMNS, tile_order, tiled
 from dkmeans.kernels.screen import PANEL
 from dkmeans.kernels.tiles import MOST_INTEGER_COLUMNS, TILE
-from dkmeans.kernels.tree import suits_a_tree
+from dkmeans.kernels.tree import search_cost, suits_a_tree
 
 LEAST_WORK = 2**16
 """Rows times centers below which a full search is over before the margins are set up."""
@@ -90,7 +90,8 @@ class Bounds:
             return Moves(*np.empty((2, 0), np.int32))
         tied = search.Workspace.of(rows.shape[1]).tied
         searching = self.margins is None and len(centers) >= MANY_CENTERS
-        if searching and moved is not None and len(moved) <= FEW_MOVED * len(centers):
+        few = FEW_MOVED * search_cost(len(centers), rows.shape[1])
+        if searching and moved is not None and len(moved) <= few:
             tied[0] = self.tied
             moves = self._search_moved(rows, centers, moved)
         else:

@@ -20,6 +20,11 @@ def suits_a_tree(k: int, width: int) -> bool:
     return k >> width >= _CENTERS_A_CORNER
 
 
+def search_cost(k: int, width: int) -> int:
+    """About how many centers the screen gets through in the time that a search of k takes."""
+    return _CENTERS_A_CORNER << width if suits_a_tree(k, width) else k
+
+
 def _tree_of(points: np.ndarray) -> Any:
     from scipy.spatial import KDTree  # Takes a third of a second.
 

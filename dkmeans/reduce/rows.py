@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.engine.dataset import Dataset
-from dkmeans.reduce.ranking import Ranking
 from dkmeans.rows import kind_of
 from dkmeans.scan import LabeledBlock, Reduction, scan
 
@@ -56,10 +55,13 @@ class Costliest(Reduction[Picked]):
     count: int
 
     def chunk(self, block: LabeledBlock) -> Picked:
-        everyone = np.zeros(len(block.labels), np.int32)
-        ranking = Ranking.empty(1, self.count).enter(block.costs, block.weights, everyone)
-        found = ranking.keys > 0
-        return Picked.of(block, ranking.numbers[found], -ranking.keys[found])
+        costs = (
+            block.costs if block.weights is None else np.where(block.weights > 0, block.costs, 0)
+        )
+        least = np.partition(costs, -self.count)[-self.count] if self.count < len(costs) else 0
+        positions = np.flatnonzero((costs >= least) & (costs > 0))
+        positions = positions[np.argsort(-costs[positions], kind="stable")[: self.count]]
+        return Picked.of(block, positions, -costs[positions])
 
     def combine(self, first: Picked, second: Picked) -> Picked:
         return (first + second).lowest(self.count)

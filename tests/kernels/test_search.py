@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -105,3 +107,11 @@ def test_the_bounds_hold_where_they_are_tight(precision, rounded):
         with forced(precision):
             ids = search.nearest(rows, Centers(centers, frame), 1)[0][:, 0]
         assert np.array_equal(ids, squared_distances(rows, centers).argmin(1))
+
+
+def test_a_long_search_is_made_in_several_calls_so_that_a_signal_gets_through(monkeypatch):
+    monkeypatch.setattr(search, "_STEPS_AT_ONCE", 10**5)
+    rows = blobs(1000, 12, 20)
+    with mock.patch.object(search, "_search", wraps=search._search) as spy:
+        check_nearest(rows, rows[:50], 2)
+    assert max(len(call.args[0]) for call in spy.mock_calls) <= 200

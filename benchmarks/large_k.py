@@ -90,18 +90,27 @@ def peers(options):
             row(f"{k:,}", name, *cells, *(f"{share:.3f}" for share in found))
 
 
-def limited(_options):
-    files, out = Workload("vectors", 2_000_000, 96, 65_536, "float32").files(), FOLDER / "result"
+def limited(options):
+    at_large_k(Workload("vectors", 2_000_000, 96, 65_536, "float32"), "2GB", options.workers)
+
+
+def million(options):
+    at_large_k(Workload("places", 4_000_000, 3, 1_048_576, "float32"), "4GB", options.workers)
+
+
+def at_large_k(workload, limit, worker_counts):
+    files, out, k = workload.files(), FOLDER / "result", workload.k
     columns = "k", "run", "seconds", "peak of a process, MB", "mean squared distance", "digest"
-    heading("2,000,000 rows of 96 columns under --memory-limit 2GB, the whole process", *columns)
-    for k, workers in (65_536, 0), (65_536, 2):
-        flags = f"-k {k} --workers {workers} --memory-limit 2GB --brief --overwrite -q -o"
+    shape = f"{workload.n_rows:,} rows of {workload.width} columns"
+    heading(f"{shape} under --memory-limit {limit}, the whole process", *columns)
+    for workers in worker_counts:
+        flags = f"-k {k} --workers {workers} --memory-limit {limit} --brief --overwrite -q -o"
         command = [sys.executable, "-m", "dkmeans", "fit", files, *flags.split(), out]
         seconds, peak = watched(command)
         summary = json.loads((out / "summary.json").read_text())
         labels = pq.read_table(out / "labels")["cluster"].to_numpy()
         digest = hashlib.sha256((out / "centers.npy").read_bytes() + labels.tobytes()).hexdigest()
-        cells = f"{seconds:.0f}", f"{peak / 1e6:.0f}", f"{summary['inertia'] / len(labels):.3f}"
+        cells = f"{seconds:.0f}", f"{peak / 1e6:.0f}", f"{summary['inertia'] / len(labels):.5g}"
         row(f"{k:,}", f"{workers} workers" if workers else "threads", *cells, digest[:8])
 
 
@@ -121,13 +130,14 @@ def watched(command):
     return time.perf_counter() - start, peak
 
 
-MEASURES = {"peers": peers, "limited": limited}
+MEASURES = {"peers": peers, "limited": limited, "million": million}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measures", nargs="+", choices=MEASURES, default=list(MEASURES))
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     parser.add_argument("-k", nargs="+", type=int, default=[1024, 4096])
+    parser.add_argument("--workers", nargs="+", type=int, default=[0, 2])
     parser.add_argument("--runs", type=int, default=3)
     arguments = parser.parse_args()
     for measure in arguments.measures:

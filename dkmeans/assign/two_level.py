@@ -10,8 +10,10 @@ import numpy as np
 from dkmeans.assign.nearest import Nearest
 from dkmeans.kernels.centers import Centers
 
-EACH = 2
-"""A shortlist's centers from one group: a winner and a runner-up."""
+LEAST_MEMBERS = 2
+"""Of a group that shortlists come from: a winner and a runner-up."""
+_CANDIDATES = 2**21
+"""Held at a time for shortlists, in 40 MB."""
 _GATHERED = 2**19
 """Values copied out at a time: few enough to stay in the CPU's cache until they are compared."""
 
@@ -21,6 +23,9 @@ class TwoLevel(Nearest):
     groups: Nearest
     starts: np.ndarray
     """The centers are in order of their groups. Each group's first, and last their number."""
+    probes: int = 4
+    each: int = LEAST_MEMBERS
+    """A shortlist is the best of this many centers from each of the `probes` nearest groups."""
 
     @cached_property
     def _members(self) -> list[Nearest]:
@@ -35,13 +40,24 @@ class TwoLevel(Nearest):
         return labels, costs
 
     def shortlists(self, rows: np.ndarray, length: int) -> np.ndarray:
-        """The `EACH` nearest centers in each of the nearest groups. None may have fewer."""
-        probed = self.groups.shortlists(rows, length // EACH)
-        lists = np.empty((probed.size, EACH), np.int32)
+        step = _CANDIDATES // (self.probes * self.each)
+        parts = (rows[first : first + step] for first in range(0, len(rows) or 1, step))
+        return np.concatenate([self._shortlists(part, length) for part in parts])
+
+    def _shortlists(self, rows: np.ndarray, length: int) -> np.ndarray:
+        probed = self.groups.shortlists(rows, self.probes)
+        probes, shape = probed.shape[1], (probed.size, self.each)
+        ids, costs = np.zeros(shape, np.int32), np.full(shape, np.inf)
         for group, own in _by_group(probed.ravel(), rows.shape[1]):
-            found = self._members[group].shortlists(rows.take(own // probed.shape[1], axis=0), EACH)
-            lists[own] = found + self.starts[group]
-        return lists.reshape(len(rows), -1)
+            members = self._members[group].centers
+            count, gathered = min(self.each, len(members)), rows.take(own // probes, axis=0)
+            found, costs[own, :count] = self.metric.nearest(gathered, members, count)
+            ids[own, :count] = found + self.starts[group]
+        ids, costs = (table.reshape(len(rows), probes * self.each) for table in (ids, costs))
+        if ids.shape[1] <= length and self.each == LEAST_MEMBERS:
+            return ids
+        best = np.argsort(costs, kind="stable")[:, : min(length, LEAST_MEMBERS * probes)]
+        return np.take_along_axis(ids, best, axis=1)
 
 
 def _by_group(groups: np.ndarray, width: int) -> Iterator[tuple[int, np.ndarray]]:

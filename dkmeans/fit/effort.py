@@ -23,6 +23,8 @@ class Effort:
     exact_lists: float = math.inf
     """From this many values in the centers on, shortlists come from the nearest groups only. On
     word embeddings that saved 20 to 40% of the time, for 0.7 to 1% of the cost."""
+    list_loss: float = 0
+    """Or else they do if that adds at most this share to the cost of a sample."""
 
     def sample_size(self, k: int) -> int | None:
         return self.rows_per_center and max(self.rows_per_center * k, 2**16)
@@ -39,6 +41,8 @@ EFFORTS = {
         tolerance=30,
         exact_lists=2**18,
     ),
-    "normal": Effort(breathing=1, swapping=1e8, coreset=1, rounds=6, round_gain=200),
+    "normal": Effort(
+        breathing=1, swapping=1e8, coreset=1, rounds=6, round_gain=200, list_loss=0.005
+    ),
     "thorough": Effort(breathing=3, swapping=5e9, coreset=4, rounds=20, round_gain=20),
 }

@@ -10,19 +10,18 @@ from functools import partial
 
 import numpy as np
 
-from dkmeans.assign.nearest import Nearest
 from dkmeans.assign.shortlisted import Shortlisted
 from dkmeans.events import Progress, emit
 from dkmeans.fit.breathing import twins, without_least_missed
 from dkmeans.fit.center_rules import means
 from dkmeans.fit.clustering import Clustering
 from dkmeans.fit.coreset import draw_coreset
+from dkmeans.fit.listing import lister
 from dkmeans.fit.lloyd import Run
 from dkmeans.fit.matching import matching
 from dkmeans.fit.momentum import carried_on
 from dkmeans.fit.problem import Problem
-from dkmeans.fit.two_level import group_seeds, in_groups, two_level_start
-from dkmeans.kernels.centers import Centers
+from dkmeans.fit.two_level import group_seeds, two_level_start
 from dkmeans.kernels.draws import stream, uniforms
 from dkmeans.kernels.shortlists import REMOVED
 from dkmeans.reduce.costs import ClusterSums, costs
@@ -89,7 +88,7 @@ def in_rounds(
     least_gain = problem.effort.round_gain * settings.tol
     while True:
         emit(Progress("refine", run.n_iter, most, run.cost if run.history else None))
-        first_cost, clusters, kept = _round(problem, run.centers, k)
+        first_cost, clusters, kept = _round(problem, run.centers, k, stream(seed, "lists"))
         history, done = run.history or (first_cost,), run.n_iter + 1
         centers = means(clusters)[kept]
         settled = done > 1 and run.cost - clusters.cost <= least_gain * run.cost
@@ -110,20 +109,16 @@ def in_rounds(
     return Run(centers, history, n_iter=done, stop_reason=reason)
 
 
-def _shortlisted(problem: Problem, centers: np.ndarray) -> Clustering:
-    metric, state, unknown = problem.metric, problem.data.new_state(), np.zeros(len(centers))
-    exact = centers.size < problem.effort.exact_lists
-    listed = Nearest(metric, Centers(centers)) if exact else in_groups(problem, centers)
-    assigner = Shortlisted(metric, listed.centers, state, listed=listed, masses=unknown)
-    return Clustering.of(problem, assigner)
-
-
-def _round(problem: Problem, centers: np.ndarray, k: int) -> tuple[float, Clustering, np.ndarray]:
+def _round(
+    problem: Problem, centers: np.ndarray, k: int, seed: int
+) -> tuple[float, Clustering, np.ndarray]:
     """The cost at its start, the clusters at its end, and which k of them are left."""
-    clusters = _shortlisted(problem, centers)
-    first_cost, assigner, count = clusters.cost, clusters.assigner, len(centers)
-    assert isinstance(assigner, Shortlisted)
-    data, kept, earlier = problem.data, np.ones(count, bool), None
+    data, listed, count = problem.data, lister(problem, centers, seed), len(centers)
+    assigner = Shortlisted(
+        problem.metric, listed.centers, data.new_state(), listed=listed, masses=np.zeros(count)
+    )
+    clusters = Clustering.of(problem, assigner)
+    first_cost, kept, earlier = clusters.cost, np.ones(count, bool), None
     for share in STEPS:
         if surplus := round(share * (kept.sum() - k)):
             losses, heirs = scan(data, assigner, [ClusterSums(count, margins), Heirs(count)])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dkmeans.assign.nearest import Nearest
-from dkmeans.assign.two_level import EACH, TwoLevel
+from dkmeans.assign.two_level import TwoLevel
 from dkmeans.events import Progress, emit
 from dkmeans.fit.center_rules import means
 from dkmeans.fit.clustering import Clustering
@@ -32,12 +32,12 @@ def group_seeds(problem: Problem, k: int, seed: int) -> Seeds:
     count = math.isqrt(k)
     sample, pilot = pilot_sample(problem, _ROWS_A_GROUP * count, seed)
     rows = sample.distinct().values[:count].astype(np.float64)
-    start = _toward(problem, np.sort(rows, axis=0)[len(rows) // 2], rows)
+    start = toward(problem, np.sort(rows, axis=0)[len(rows) // 2], rows)
     run, _ = lloyd(pilot, Run(start), Limits(8, min_gain=1e-3))
     return Seeds(problem, candidates_at(problem, run.centers))
 
 
-def _toward(problem: Problem, origins: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def toward(problem: Problem, origins: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return problem.metric.embed(_REACH * rows + (1 - _REACH) * origins)
 
 
@@ -59,22 +59,8 @@ def two_level_start(problem: Problem, k: int, count: int, seed: int) -> np.ndarr
     used, group_of = np.unique(groups.label(rows)[0], return_inverse=True)
     groups = Nearest(metric, Centers(coarse.points[used]))
     rows, sizes = rows[np.argsort(group_of, kind="stable")], np.bincount(group_of)
-    points = _toward(problem, groups.centers.points.repeat(sizes, 0), rows)
+    points = toward(problem, groups.centers.points.repeat(sizes, 0), rows)
     starts = np.append(0, sizes.cumsum())
     assigner = TwoLevel(metric, Centers(points), data.new_state(), groups=groups, starts=starts)
     clusters = Clustering.of(problem, assigner)
     return np.where(clusters.empty[:, None], rows, means(clusters))
-
-
-def in_groups(problem: Problem, centers: np.ndarray) -> TwoLevel:
-    """The centers in another order, clustered into about sqrt(k) groups."""
-    metric, step = problem.metric, math.isqrt(len(centers))
-    start = _toward(problem, centers.mean(axis=0), centers[::step])
-    run, _ = lloyd(problem.on_points(centers, None), Run(start), Limits(4))
-    sizes = np.bincount(Nearest(metric, Centers(run.centers)).label(centers)[0], None, len(start))
-    groups = Nearest(metric, Centers(run.centers[sizes >= EACH]))
-    group_of = groups.label(centers)[0]
-    ordered = Centers(centers[np.argsort(group_of, kind="stable")])
-    return TwoLevel(
-        metric, ordered, groups=groups, starts=np.append(0, np.bincount(group_of).cumsum())
-    )

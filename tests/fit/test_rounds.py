@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 
 from dkmeans import KMeans
 from dkmeans.engine.blocks import Block
+from dkmeans.engine.dataset import small_dataset
 from dkmeans.engine.runtime import Runtime
-from dkmeans.fit import rounds
+from dkmeans.fit import listing, rounds
 from dkmeans.fit.checkpoint import Checkpoint
 from dkmeans.fit.effort import EFFORTS
+from dkmeans.fit.listing import in_groups, lister
 from dkmeans.fit.problem import Deadline, Problem
-from dkmeans.fit.two_level import in_groups
 from dkmeans.io.memory import array_source
 from dkmeans.jobs.fit import fit
 from dkmeans.metrics import Euclidean
@@ -25,6 +26,8 @@ from tests.oracles import bits, blobs, chunked, missed_clusters, seeds, squared_
 def every_k_is_large(monkeypatch):
     for name, value in ("LARGE_K", 4), ("LARGE_PASS", 0), ("HUGE_PASS", 0), ("CHEAP_CENTERS", 0):
         monkeypatch.setattr(rounds, name, value)
+    monkeypatch.setattr(listing, "PROBE_COST", 0)
+    monkeypatch.setattr(listing, "LEAST_PROBES", 4)
     monkeypatch.setitem(EFFORTS, "quick", replace(EFFORTS["quick"], exact_lists=0))
 
 
@@ -62,6 +65,33 @@ def test_shortlists_from_groups_are_the_nearest_members_of_the_nearest_groups(se
         for own, groups in zip(table, probed, strict=True)
     ]
     assert grouped.shortlists(rows, 8).tolist() == expected
+
+    probed = squared_distances(rows, grouped.groups.centers.points).argsort(1)[:, :6]
+    lists = replace(grouped, probes=6, each=4).shortlists(rows, 8)
+    for own, groups, found in zip(table, probed, lists, strict=True):
+        offered = [
+            starts[g] + at for g in groups for at in own[starts[g] : starts[g + 1]].argsort()[:4]
+        ]
+        assert found.tolist() == sorted(offered, key=own.__getitem__)[: min(8, 2 * len(groups))]
+
+
+def test_groups_make_the_shortlists_only_where_they_hardly_miss_a_nearest_center():
+    def loss_and_probes(width, effort="normal"):
+        rng = np.random.default_rng(0)
+        centers = rng.normal(size=(400, width))
+        rows = np.tile(centers, (10, 1)) + 0.9 * rng.normal(size=(4000, width))
+        data = small_dataset(rows, None)
+        problem = Problem(data, Euclidean(), "mean", Deadline(), effort=EFFORTS[effort])
+        found = lister(problem, centers, 0)
+        table = squared_distances(rows, found.centers.points)
+        listed = np.take_along_axis(table, found.shortlists(rows, 8), 1)
+        return listed.min(1).sum() / table.min(1).sum() - 1, getattr(found, "probes", None)
+
+    (few, narrow), (many, wide) = loss_and_probes(3), loss_and_probes(60)
+    assert max(few, many) < 0.01
+    assert narrow == 4
+    assert wide in (8, 16)
+    assert loss_and_probes(3, "thorough") == (0, None)
 
 
 @pytest.mark.parametrize("effort", ["normal", "quick"])

@@ -16,7 +16,7 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker
 from xxhash import xxh3_128_hexdigest
 
-from dkmeans.engine.watch import Stranded, Watch, briefly
+from dkmeans.engine.watch import Stranded, Watch
 from dkmeans.errors import JobError
 from dkmeans.events import Stage
 
@@ -129,6 +129,8 @@ class Submitter:
         return self._watch.gather(self.running, graph.homes, stage)
 
     def cancel(self) -> None:
+        """Not by `Client.cancel`: if a wanted task feeds an unwanted one, that fails an assertion
+        in the scheduler, which then drops the client."""
         running, self.running, self._arrays = self.running, [], {}
-        if not all(future.done() for future in running):
-            briefly(lambda: self._client.cancel(running))
+        for future in running:
+            future.release()

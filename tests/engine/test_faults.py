@@ -13,12 +13,13 @@ import dask.array as da
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Status, wait
+from distributed import Client, Event, LocalCluster, Status, wait
 
 from benchmarks.processes import wait_until
 from dkmeans import InputError, KMeans
 from dkmeans.cluster.local import local_cluster, start_fork_server
 from dkmeans.engine import watch
+from dkmeans.engine.graphs import Submitter
 from dkmeans.engine.runtime import Runtime
 from dkmeans.events import Notice, Progress, listening
 from dkmeans.io.memory import array_source
@@ -241,3 +242,27 @@ def test_a_forked_child_predicts_and_fits_without_the_threads_or_client_of_its_p
         child.start()
         child.join(120)
     assert child.exitcode == 0
+
+
+def test_giving_up_a_chain_of_moves_ends_its_tasks_and_leaves_the_client_connected(client):
+    gate, submitter = Event(), Submitter(client, watch.Watch(client, Runtime()), "0" * 32, print)
+
+    def build(graph):  # As in a hand-over, a wanted task feeds one that is not.
+        first = graph.add("move", None, lambda: gate.wait(60))
+        graph.wanted = [first, graph.add("move", None, str, graph.add("move", None, str, first))]
+
+    def known():
+        return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+    def give_up(*_):
+        wait_until(lambda: known() == 3)
+        submitter.cancel()
+        raise KeyboardInterrupt
+
+    connection = client.scheduler_comm
+    with listening(give_up), pytest.raises(KeyboardInterrupt):
+        submitter.compute("move", build, "read")
+    wait_until(lambda: known() == 0)
+    gate.set()
+    assert client.submit(abs, -1).result() == 1
+    assert client.scheduler_comm is connection

@@ -28,7 +28,7 @@ def search_cost(k: int, width: int) -> int:
 def _tree_of(points: np.ndarray) -> Any:
     from scipy.spatial import KDTree  # Takes a third of a second.
 
-    return KDTree(points, 32, compact_nodes=False, balanced_tree=False)
+    return KDTree(points, 32)  # Balanced, so that no spread of values makes it deep.
 
 
 def _in_range(points: np.ndarray) -> np.ndarray:

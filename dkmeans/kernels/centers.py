@@ -9,7 +9,7 @@ import numpy as np
 from dkmeans.kernels.direct import as_strips
 from dkmeans.kernels.jit import frozen
 from dkmeans.kernels.screen import Screen
-from dkmeans.kernels.tree import Tree
+from dkmeans.kernels.tree import CenterTree
 
 _SAMPLE = 256
 """Centers from which a frame is taken: their median is within 8% of a spread from the true one."""
@@ -62,8 +62,8 @@ class Centers:
         return self.points.T.copy()
 
     @cached_property
-    def tree(self) -> Tree:
-        return Tree(self.points)
+    def tree(self) -> CenterTree:
+        return CenterTree(self.points)
 
     def screen(self, dtype: np.dtype, precision: int) -> Screen:
         """The layout for rows of `dtype`."""

@@ -35,7 +35,7 @@ def _in_range(points: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.abs(points).max(axis=1) < np.float64(_LARGEST))
 
 
-class Tree:
+class CenterTree:
     def __init__(self, points: np.ndarray) -> None:
         self._points, self._tree = points, None
         if len(_in_range(points)) == len(points):

@@ -77,7 +77,9 @@ def _skew(prepared: Prepared, settings: FitSettings, stats: Statistics) -> Itera
     if not (tiny.any() and plain and pipeline.named):
         return
     gaps = spread.means[tiny] - spread.pooled.means
-    far = (gaps > _FAR * np.sqrt(spread.pooled.variances)) & ~has_two_values(prepared, spread)
+    far = (gaps > _FAR * np.sqrt(spread.pooled.variances)) & ~has_two_values(
+        prepared.inputs.survey, spread
+    )
     suspects, changed = np.flatnonzero(far.any(axis=0)).tolist(), pipeline.transforms
     suspects = [column for column in suspects if names[column] not in changed][:_MOST_NAMED]
     samples = zip(suspects, sampled_columns(prepared.inputs, suspects), strict=True)
@@ -96,7 +98,10 @@ def _flags(prepared: Prepared, settings: FitSettings, stats: Statistics) -> Iter
     encoder, spread = prepared.pipeline.encoder, stats.inputs
     if settings.scale == "none" or encoder.keeps_zeros or not prepared.pipeline.named:
         return
-    two_valued, variances = has_two_values(prepared, spread), spread.pooled.variances[0]
+    two_valued, variances = (
+        has_two_values(prepared.inputs.survey, spread),
+        spread.pooled.variances[0],
+    )
     if (two_valued | (variances == 0)).all():
         return
     within = np.average(spread.variances, axis=0, weights=spread.masses)

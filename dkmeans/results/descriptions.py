@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dkmeans.core.wording import number, shown
+from dkmeans.engine.reductions.moments import Spread
 from dkmeans.results.summary import FitSummary
 
 NAME_LENGTH = 40
@@ -97,6 +98,11 @@ class Describer:
         )
         describer = describer.with_categories(summary.columns, summary.categorical or ())
         return describer.with_geometry(summary.columns, own.center, Geometry.of(summary))
+
+    @classmethod
+    def of_spread(cls, columns: Sequence[str], sizes: np.ndarray, own: Spread) -> Self:
+        pooled = own.pooled.means[0], own.pooled.deviations[0]
+        return cls.measured(columns, sizes, own.masses, own.means, own.deviations, *pooled)
 
     def with_geometry(self, columns: Sequence[str], centers: np.ndarray, how: Geometry) -> Self:
         """A transformed column is told by its center, as its mean may be far from most rows."""

@@ -90,11 +90,7 @@ def model_notes(prepared: Prepared, stats: Statistics) -> ModelNotes:
         leading = top_columns(stats, only_above=len(inertias) > 1)
         tops = ([names[column] for column in top.tolist()] for top in leading)
         return ModelNotes(inertias=inertias, descriptions=list(map(by_top_columns, tops)))
-    own, pooled = stats.inputs, stats.inputs.pooled
-    spreads, stds = own.deviations, np.sqrt(pooled.variances[0])
-    describer = Describer.measured(
-        names, stats.sizes, own.masses, own.means, spreads, pooled.means[0], stds
-    )
+    describer = Describer.of_spread(names, stats.sizes, stats.inputs)
     describer = describer.with_categories(names, pipeline.encoder.categorical)
     describer = describer.with_geometry(names, stats.centers, geometry_of(prepared, stats))
     return ModelNotes(inertias=inertias, descriptions=describer.descriptions())

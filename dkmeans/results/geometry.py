@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dkmeans.engine.reductions.moments import Spread
+from dkmeans.engine.survey import Survey
+from dkmeans.features.encoders import Encoder
 from dkmeans.features.preparation import Prepared
 from dkmeans.features.steps import Cycles, RowScaler
 from dkmeans.results.descriptions import Geometry
@@ -20,9 +22,8 @@ def geometry_of(prepared: Prepared, stats: Statistics) -> Geometry:
     encoder, scaler, by_row = pipeline.encoder, pipeline.scaler, pipeline.step(RowScaler)
     if encoder.keeps_zeros:  # Such clusters are told by their top columns.
         return Geometry(metric, None, pipeline.transforms, [])
-    survey, width = prepared.inputs.survey, encoder.width
-    is_flag = has_two_values(prepared, stats.inputs) & (survey.lows == 0) & (survey.highs == 1)
-    flags = [encoder.names[j] for j in np.flatnonzero(is_flag & ~encoder.is_category).tolist()]
+    flags = [encoder.names[j] for j in flags_of(prepared.inputs.survey, stats.inputs, encoder)]
+    width = encoder.width
     found = Geometry(metric, by_row.method if by_row else None, pipeline.transforms, flags)
     means, stds = points.means[:, :width], np.sqrt(points.pooled.variances[0, :width])
     if by_row:
@@ -45,8 +46,15 @@ def geometry_of(prepared: Prepared, stats: Statistics) -> Geometry:
     return replace(found, contrast=contrast, column_center=pipeline.invert(points.pooled.means)[0])
 
 
-def has_two_values(prepared: Prepared, inputs: Spread) -> np.ndarray:
+def flags_of(survey: Survey, inputs: Spread, encoder: Encoder) -> list[int]:
+    """The columns of numbers that hold only 0 and 1."""
+    if not (spans := (survey.lows == 0) & (survey.highs == 1)).any():
+        return []
+    return np.flatnonzero(spans & has_two_values(survey, inputs) & ~encoder.is_category).tolist()
+
+
+def has_two_values(survey: Survey, inputs: Spread) -> np.ndarray:
     """By column. Only such a column has the most variance that its range and mean allow."""
-    survey, mean = prepared.inputs.survey, inputs.pooled.means[0]
+    mean = inputs.pooled.means[0]
     most = (mean - survey.lows) * (survey.highs - mean)
     return (most > 0) & (inputs.pooled.variances[0] >= most * (1 - 1e-9))

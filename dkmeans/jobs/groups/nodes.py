@@ -20,6 +20,7 @@ from dkmeans.features.pipeline import Pipeline
 from dkmeans.io.columns import arrow
 from dkmeans.io.source import Source
 from dkmeans.jobs.fit import described
+from dkmeans.jobs.groups.plain import PlainFits
 from dkmeans.jobs.groups.router import Ties
 from dkmeans.jobs.groups.sorting import ROW, Parcel, small_sources
 from dkmeans.jobs.solving import FewDistinctRows, solved
@@ -95,14 +96,21 @@ class NodeFitter:
     def each(
         self, sources: Iterable[tuple[int, Source]], orders: dict[int, Order], runtime: Runtime
     ) -> Fitted:
-        models, ties, notes = {}, [], list[Note]()
-        for node, source in sources:
-            job = _NodeJob(self, node, orders[node], source, runtime)
+        """The largest goes first, as its fit may show that the others can take the short way."""
+        models, ties, notes, untried = dict[int, PackedModel](), [], list[Note](), True
+        jobs = [_NodeJob(self, node, orders[node], source, runtime) for node, source in sources]
+        jobs.sort(key=lambda job: (job.order.n_rows, -job.node))
+        while jobs:
+            job = jobs.pop()
             # What a node's fit says is noted, and passed on for all the nodes together.
             with relayed(lambda event: None), listening(job.hear):
-                models[node], own_ties = job.run()
+                models[job.node], own_ties = job.run()
             ties.append(own_ties)
             notes += job.notes
+            if untried and job.plain:
+                found = job.plain.models({one.node: one.source for one in jobs if one.is_fresh})
+                models |= {node: PackedModel.of(model) for node, model in found.items()}
+                jobs, untried = [one for one in jobs if one.node not in found], False
         level = Level.of(list(models.values()))
         return Fitted(self.depth, np.array(list(models)), level, Ties.joined(ties), notes)
 
@@ -115,9 +123,22 @@ class _NodeJob:
     source: Source
     runtime: Runtime
     notes: list[Note] = field(default_factory=list)
+    plain: PlainFits | None = None
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether its fit will start from nothing, with no draft and no review of its columns."""
+        started = self.fitter.start is not None or len(self.order.earlier.centers)
+        drafted = self._is_costly(self.fitter.settings.k)
+        return not (started or drafted or self.node == self.fitter.reviewed)
+
+    def _is_costly(self, k: int) -> bool:
+        n_rows, width = self.order.n_rows, len(self.source.columns)
+        costly = n_rows * k * width >= _SLOW_PASS and n_rows < _FEW_A_CENTER * k
+        return bool(self.fitter.depth) and costly
 
     def hear(self, event: Event) -> None:
-        if not isinstance(event, Progress | FewDistinctRows) and event.level == "warning":
+        if not isinstance(event, (Progress, FewDistinctRows)) and event.level == "warning":
             self._note("drifted" if isinstance(event, DriftNotice) else "warned", event.message)
 
     def _note(self, kind: str, message: str) -> None:
@@ -172,11 +193,9 @@ class _NodeJob:
 
     def _draft(self, settings: FitSettings) -> _Fit | None:
         """A cheap fit for a costly node of a tree, if the user left the search to us."""
-        n_rows, k, source = self.order.n_rows, settings.k, self.source
-        costly = n_rows * k * len(source.columns) >= _SLOW_PASS and n_rows < _FEW_A_CENTER * k
         usual = settings.init == SEEDING_METHODS[0] and settings.refine is None
-        other = settings.effort == "thorough" or settings.limits_sizes or source.nonzeros
-        if other or not (self.fitter.depth and costly and usual):
+        other = settings.effort == "thorough" or settings.limits_sizes or self.source.nonzeros
+        if other or not (self._is_costly(settings.k) and usual):
             return None
         cheap = {"init": "random", "refine": False, "effort": "quick"}
         model = (fit := self._fit(settings.model_copy(update=cheap), None)).model
@@ -219,6 +238,8 @@ class _NodeJob:
             if details:
                 facts = facts_of(described(fit, details).summary.clusters)
                 del facts["representative_row"]  # It would count within the node.
+            if fit.model.settings == self.fitter.settings:
+                self.plain = PlainFits.like(fit)
             return _Fit(fit.final_model, Ties.joined(ties), facts)
 
 

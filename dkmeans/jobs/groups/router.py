@@ -62,6 +62,8 @@ def rows_at(values: Any, at: np.ndarray) -> Any:
     """The rows at ascending positions. They share memory with `values` only if they are all."""
     if len(at) == len(values):
         return values
+    if isinstance(values, np.ndarray):
+        return values.take(at, axis=0)  # For short rows, twice as fast as an index.
     return values[at].trimmed() if isinstance(values, CodedRows) else values[at]
 
 
@@ -109,7 +111,9 @@ class Router:
             few = np.flatnonzero(np.append((plain > 0) & (products < _FEW_PRODUCTS), False)[nodes])
             step = 1 + _VALUES_AT_ONCE // values.shape[1]
             for at in (few[first : first + step] for first in range(0, len(few), step)):
-                labels[at], costs[at], certain = _nearest_of_own(level, values[at], nodes[at])
+                labels[at], costs[at], certain = _nearest_of_own(
+                    level, rows_at(values, at), nodes[at]
+                )
                 left[at[certain]] = -1
         for node, at in runs_of(left):
             model = level.model(node, self.forest.function)
@@ -150,15 +154,16 @@ def _nearest_of_own(level: Level, rows: np.ndarray, nodes: np.ndarray) -> tuple[
     """
     numbers = level.numbers.reshape(-1, width := rows.shape[1])
     firsts, counts = level.number_starts[nodes] // width, level.table[nodes, 0]
-    offsets, factors = numbers[firsts], numbers[firsts + 1]
-    points = (rows - offsets) * factors
-    narrow = level.table[nodes, 3] == OWN_TYPE
+    offsets, factors = numbers.take(firsts, axis=0), numbers.take(firsts + 1, axis=0)
     own, costs = np.arange(len(rows), dtype=np.int32), np.empty((counts.max(), len(rows)))
     with np.errstate(all="ignore"):
-        points = np.where(narrow[:, None], points.astype(rows.dtype), points)
+        if scaled := offsets.any() or (factors != 1).any():
+            points, narrow = (rows - offsets) * factors, level.table[nodes, 3] == OWN_TYPE
+            rows = np.where(narrow[:, None], points.astype(rows.dtype), points)
         for cluster in range(len(costs)):
-            centers = (numbers[firsts + 2 + np.minimum(cluster, counts - 1)] - offsets) * factors
-            squares = own_squared_distances(points, centers, own)
+            at = (firsts + 2 + np.minimum(cluster, counts - 1)).astype(np.int32)
+            centers, ids = ((numbers[at] - offsets) * factors, own) if scaled else (numbers, at)
+            squares = own_squared_distances(rows, centers, ids)
             costs[cluster] = np.where(cluster < counts, squares, np.inf)
         least = costs.min(axis=0)
         return costs.argmin(axis=0), least, (costs <= least * (1 + 1e-9)).sum(axis=0) == 1

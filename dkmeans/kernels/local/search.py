@@ -18,6 +18,9 @@ _LEAST_REST = 1e-6
 """A row stays if the rest of its cluster has less than this share of its weight."""
 SHALLOW = 7
 """A breath adds fewer clusters than it may, by a random number below this."""
+_PATIENCE_AN_UNDOING = 10
+"""Breaths that keep leading back to the same cost show that there is no other optimum nearby. So a
+run of those ends the search about this many times sooner than a run of any failures."""
 _FULL_LUNGS = 6, 1e-3
 """The most sweeps amid a breath, and the share of the cost that one must save."""
 
@@ -156,7 +159,7 @@ def run(
     A breath has up to `depth` more than k clusters for a while. With a depth of 0, it only splits
     until there are k. Returns the work done, roughly in CPU cycles, and the last failures in a row.
     """
-    work = failures = 0
+    work = failures = undone = 0
     while work < most_work and failures < patience:
         moves.copy_version(s, NOW, KEPT)
         seed, size, before = seed + 3, 0, s.cost[0] if depth else np.inf
@@ -179,7 +182,10 @@ def run(
                 if hopeless or saved <= least * s.cost[0]:
                     break
         work += s.versions.shape[1] // 24
-        failures = 0 if s.cost[0] < before * (1 - 1e-5) else failures + 1
+        gain = 1 - s.cost[0] / before
+        failures, undone = 0 if gain > 1e-5 else failures + 1, undone + 1 if abs(gain) < 1e-5 else 0
+        if undone > 3 + patience // _PATIENCE_AN_UNDOING:
+            failures = patience
         if s.cost[0] >= before:
             moves.copy_version(s, KEPT, NOW)
         for c in range(len(s.masses) if depth else 0):

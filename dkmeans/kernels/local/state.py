@@ -1,5 +1,6 @@
 """The rows as the local solver lays them out, and the clusters that it has made of them."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,18 +52,7 @@ class TiledRows(NamedTuple):
     @classmethod
     def empty(cls, rows: np.ndarray, width: int, n_tiles: int, most_clusters: int) -> "TiledRows":
         slots, lanes = -(-most_clusters // TILE) * TILE, n_tiles * TILE
-        layout = np.dtype(
-            [
-                ("labels", "i4", lanes),
-                ("savings", "f4", lanes),
-                ("masses", "f8", slots),
-                ("means", "f8", (slots, rows.shape[1])),
-                ("narrow", "f4", (slots, rows.shape[1])),
-                ("columns", "f4", (width, 2 * slots)),
-                ("bounds", "f4", (n_tiles, 2)),
-                ("cost", "f8", (1,)),
-            ]
-        )
+        layout = _layout(n_tiles, slots, width, rows.shape[1])
         versions = aligned_zeros((2, -(-layout.itemsize // 64) * 64), np.uint8)
         now = np.ndarray((), layout, versions)
         now["bounds"][:, 0] = now["columns"][:] = np.inf
@@ -79,3 +69,20 @@ class TiledRows(NamedTuple):
             losses=np.empty(slots),
             flags=np.ones((2, slots), np.uint8),
         )
+
+
+@lru_cache
+def _layout(n_tiles: int, slots: int, width: int, padded: int) -> np.dtype:
+    """The fields of one version."""
+    return np.dtype(
+        [
+            ("labels", "i4", n_tiles * TILE),
+            ("savings", "f4", n_tiles * TILE),
+            ("masses", "f8", slots),
+            ("means", "f8", (slots, padded)),
+            ("narrow", "f4", (slots, padded)),
+            ("columns", "f4", (width, 2 * slots)),
+            ("bounds", "f4", (n_tiles, 2)),
+            ("cost", "f8", (1,)),
+        ]
+    )

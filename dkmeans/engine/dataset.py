@@ -23,10 +23,13 @@ from dkmeans.engine.runtime import Runtime, memory_ceilings
 from dkmeans.engine.store import Store
 from dkmeans.engine.survey import BadValue, Inspection, Rows, Survey
 from dkmeans.engine.threads import ThreadRunner
+from dkmeans.io.frames.arrays import MemoryPiece
 from dkmeans.io.source import Source
 from dkmeans.kernels.exact.sums import FixedPoint
 
 _serial = count()
+_TINY_BYTES = 2**18
+"""For so few rows, watching the memory would take a twentieth of a fit, and save none."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,10 @@ class Dataset:
         task = Pass(name, lens, partial(_each, step, partial(merge_present, merge)), merge, merge)
         return self._runner.futures(task, self._blocks)  # type: ignore[attr-defined]
 
+    def released(self) -> "Dataset":
+        """Only the facts, for use after the job. It keeps no rows alive, and can run no pass."""
+        return replace(self, _runner=None, _blocks=())  # type: ignore[arg-type]
+
     def new_state(self) -> State:
         state = State(f"state-{next(_serial)}")
         self._live.add(state.name)
@@ -129,8 +136,10 @@ def open_dataset(
     """
     runner: Runner
     if runtime.client is None:
-        store = Store(memory_ceilings(runtime.memory_limit, runtime.reserved), runtime.scratch)
-        runner = ThreadRunner(store, runtime.local_threads())
+        held = all(isinstance(piece, MemoryPiece) for piece in source.pieces)
+        tiny = held and sum(piece.nbytes for piece in source.pieces) < _TINY_BYTES
+        ceilings = None if tiny else memory_ceilings(runtime.memory_limit, runtime.reserved)
+        runner = ThreadRunner(Store(ceilings, runtime.scratch), runtime.local_threads())
     else:
         from dkmeans.engine.dask.runner import ClusterRunner
 

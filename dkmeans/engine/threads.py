@@ -1,5 +1,7 @@
 """Run passes on the threads of this process."""
 
+from __future__ import annotations
+
 import math
 import threading
 import time

@@ -114,7 +114,8 @@ class FittedState(BaseEstimator):
 
     @summary_.setter
     def summary_(self, summary: dict[str, Any]) -> None:
-        self.__dict__.pop("_result", None)
+        if "_result" in self.__dict__:
+            self._plain_summary()  # It also makes the sample.
         self.__dict__["summary_"] = summary
 
     @summary_.deleter
@@ -132,6 +133,7 @@ class FittedState(BaseEstimator):
             self.__dict__["summary_"] = summary.plain() | {
                 name: getattr(summary, name).tolist() for name in ("column_means", "column_stds")
             }
+            self._sample = result.sample
             self.__dict__.pop("_result", None)
         return self.__dict__["summary_"]
 
@@ -169,7 +171,7 @@ class FittedState(BaseEstimator):
             self.feature_names_in_ = np.array(list(map(str, inputs)), object)
         if result:
             self._result = replace(result, labels=None, exact_labels=None)
-            self._sample, self.n_iter_ = result.sample, result.unscored.n_iter
+            self.n_iter_ = result.n_iter
 
     @property
     def _n_features_out(self) -> int:

@@ -178,9 +178,10 @@ def _of_array(X: Any, weights: Any, expect: Expected) -> Input:
     else:
         X = dense(X) if np.ma.isMaskedArray(X) else X
         X = SparseRows.of(X).to_scipy() if hasattr(X, "to_scipy_sparse") else X
-        from sklearn.utils import check_array  # A slow import, which frames and files can skip.
+        if not (type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind == "f"):
+            from sklearn.utils import check_array  # Slow, both to import and to call.
 
-        X = check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+            X = check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
         if X.dtype.kind not in "biuf":
             raise InputError(f"X holds {X.dtype}, not numbers. Convert it to floats first.")
         X = _with_gaps(X, expect)

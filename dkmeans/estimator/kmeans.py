@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -381,3 +382,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Fi
     def __setstate__(self, state: dict[str, Any]) -> None:
         KMeans.__init__(self)  # An argument that is newer than the pickle gets its default.
         self.__dict__.update(pickles.restored(state))
+
+
+# `get_params` would work it out in each call, which takes a thirtieth of a small fit.
+KMeans.__init__.__signature__ = inspect.signature(KMeans.__init__)  # type: ignore[attr-defined]

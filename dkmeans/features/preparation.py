@@ -37,6 +37,9 @@ class Prepared:
     profile: tuple[str, ...] = ()
     """The columns that `inputs` carries along to be described."""
 
+    def released(self) -> "Prepared":
+        return replace(self, inputs=self.inputs.released(), points=self.points.released())
+
     def measure(
         self, assigner: Assigner, reductions: Mapping[str, Reduction], stage: Stage | None = None
     ) -> dict[str, Any]:

@@ -23,12 +23,13 @@ from dkmeans.jobs.labeler import Labeler
 from dkmeans.jobs.output.write_labels import LabelSink, WriteLabels
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.solving import Solved, solved
+from dkmeans.kernels.exact.draws import stream
 from dkmeans.model.model import Model
 from dkmeans.results import fit_summary
-from dkmeans.results.binding import with_binding
+from dkmeans.results.binding import binding_of
 from dkmeans.results.column_warnings import warn_of_columns
 from dkmeans.results.drift import MovesSince
-from dkmeans.results.encoded import with_encoded_columns
+from dkmeans.results.quality.scores import scoring_rows
 from dkmeans.results.quality.stability import stabilities
 from dkmeans.results.sample import Sample
 from dkmeans.results.statistics import Statistics
@@ -41,19 +42,25 @@ _MOST_FOR_MOVES = 256
 @dataclass(frozen=True)
 class FitResult:
     model: Model
-    unscored: FitSummary
-    sample: Sample
-    complete: Callable[[FitSummary], FitSummary] = field(kw_only=True)
-    """Adds the scores and quartiles to `unscored`."""
+    n_iter: int
+    describe: Callable[..., tuple[FitSummary, Sample]]
+    """It needs no rows, and takes longer than a small fit does, so it waits until it is wanted."""
     labels: np.ndarray | None = field(kw_only=True)
     exact_labels: Callable[[Any, int], np.ndarray] | None = field(default=None, kw_only=True)
     """Under size limits, the fit's own labels, given some of its rows and the first one's number.
     The model alone cannot give them, because the fit may put equal rows in different clusters."""
 
     @cached_property
+    def _described(self) -> tuple[FitSummary, Sample]:
+        return self.describe()
+
+    @property
     def summary(self) -> FitSummary:
-        """The scores take longer than a small fit does, so they wait until they are wanted."""
-        return self.complete(self.unscored)
+        return self._described[0]
+
+    @property
+    def sample(self) -> Sample:
+        return self._described[1]
 
 
 def fit(
@@ -77,7 +84,7 @@ def fit(
     options = start, function, details, resume, on_checkpoint, allow_empty, is_refit, brief
     with observed(source) as record, solved(source, settings, runtime, *options) as done:
         result = described(done, details, write_labels, gather_labels)
-        return replace(result, unscored=record.added_to(result.unscored))
+        return replace(result, describe=partial(result.describe, **record.fields()))
 
 
 def described(
@@ -98,23 +105,16 @@ def described(
     if refit:
         course["drift"] = done.drift and replace(done.drift, moves=measured.get("moves"))
         course["changes"] = fit_summary.changes(prepared, stats, refit.before)
-    summary, sample, complete = fit_summary.describe(
-        prepared, model, stats, details, measured, **course
-    )
+    measured["scored"] = scoring_rows(prepared, stream(settings.seed, "scores"))
     if limits := done.search.problem.sizes:
-        summary = with_binding(summary, prepared, stats, limits)
-    if not model.encoder.keeps_columns:
-        # The summary may lose some columns here, so the scores and quartiles cannot wait.
-        encoders = model.encoder, done.final_model.encoder
-        summary, sample = with_encoded_columns(complete(summary), sample, *encoders, stats)
-        complete = replace  # It is complete now. Without changes, `replace` only copies it.
+        course["limits"], measured["limited"] = binding_of(prepared, stats, limits)
     exact = stats.assigner if isinstance(stats.assigner, ExactlyLimited) else None
+    labels, facts = measured.pop("labels", None), (prepared.released(), model, stats, details)
     return FitResult(
         done.final_model,
-        summary,
-        sample,
-        complete=complete,
-        labels=measured.get("labels"),
+        course["n_iter"],
+        partial(fit_summary.describe, *facts, measured, done.final_model.encoder, **course),
+        labels=labels,
         exact_labels=partial(Labeler.of(model).exact_labels, exact) if exact else None,
     )
 

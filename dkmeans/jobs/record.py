@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dkmeans.core import clock
 from dkmeans.core.events import Event, Notice, Progress, emit, listening
@@ -41,12 +41,14 @@ class Record:
         self._seconds[self._stage] = self._seconds.get(self._stage, 0) + spent - compiling
         self._stage, self._since = stage, now
 
-    def added_to(self, summary: S) -> S:
+    def fields(self) -> dict[str, Any]:
+        """Those of the summary, as of now."""
         self._switch_to(self._stage)
         seconds = {stage: round(spent, 4) for stage, spent in self._seconds.items()}
-        return replace(
-            summary, seconds=seconds, notices=self.notices, table_version=self._table_version
-        )
+        return {"seconds": seconds, "notices": self.notices, "table_version": self._table_version}
+
+    def added_to(self, summary: S) -> S:
+        return replace(summary, **self.fields())
 
 
 @contextmanager

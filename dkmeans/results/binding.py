@@ -1,7 +1,5 @@
 """Which size limits bind, and what they do to the rows."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dkmeans.algorithms.assign.nearest import Nearest
@@ -11,12 +9,13 @@ from dkmeans.algorithms.size_limits.limits import SizeLimits
 from dkmeans.core.events import Notice, emit
 from dkmeans.features.preparation import Prepared
 from dkmeans.results.statistics import Statistics
-from dkmeans.results.summary import Binding, FitSummary
+from dkmeans.results.summary import Binding
 
 
-def with_binding(
-    summary: FitSummary, prepared: Prepared, stats: Statistics, limits: SizeLimits
-) -> FitSummary:
+def binding_of(
+    prepared: Prepared, stats: Statistics, limits: SizeLimits
+) -> tuple[Binding, dict[str, np.ndarray]]:
+    """The summary's field on the limits, and those of its clusters."""
     prices, displaced = stats.prices, np.zeros(limits.k, np.int64)
     if prices is None:
         prices = signs = np.zeros(limits.k)
@@ -41,5 +40,4 @@ def with_binding(
         at_max=np.flatnonzero(signs > 0).tolist(),
         n_displaced=int(displaced.sum()),
     )
-    clusters = replace(summary.clusters, price=prices, displaced=displaced)
-    return replace(summary, limits=binding, clusters=clusters)
+    return binding, {"price": prices, "displaced": displaced}

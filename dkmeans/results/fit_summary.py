@@ -1,8 +1,6 @@
 """A fit's statistics, scores and chosen rows as its summary."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from dkmeans.engine.reductions.listed_rows import Listed, ListRows
 from dkmeans.engine.reductions.moments import Covariances
 from dkmeans.engine.reductions.ranking import NO_ROW
 from dkmeans.engine.scan import Reduction
+from dkmeans.features.encoders import Encoder
 from dkmeans.features.preparation import Prepared
 from dkmeans.kernels.dense.centers import Centers
 from dkmeans.kernels.exact.draws import stream
@@ -24,7 +23,7 @@ from dkmeans.model.arrays import is_too_large_for_json
 from dkmeans.model.model import Model
 from dkmeans.model.notes import ModelNotes
 from dkmeans.results.descriptions import Describer, by_top_columns
-from dkmeans.results.encoded import top_columns
+from dkmeans.results.encoded import top_columns, with_encoded_columns
 from dkmeans.results.geometry import geometry_of
 from dkmeans.results.profiles import (
     ProfileSums,
@@ -39,7 +38,7 @@ from dkmeans.results.quality.scores import (
     rows_within_sample,
     scatter_of,
     scores,
-    scoring_rows,
+    scores_every_row,
     silhouettes,
 )
 from dkmeans.results.sample import Sample
@@ -80,6 +79,8 @@ def wanted_rows(prepared: Prepared, details: DetailSettings, settings: FitSettin
         emit(Notice(f"With so many clusters, each lists only {counted(most, 'outlier')}."))
         outliers = most
     at_random = min(12, min(1024, rows_within_sample(prepared)) // settings.k)
+    if scores_every_row(prepared):  # The picture has those already.
+        at_random = 0
     return Wanted(outliers, at_random, firsts, stream(settings.seed, "shown"), details.covariances)
 
 
@@ -108,8 +109,9 @@ def detail_reductions(
     reductions: dict[str, Reduction] = {
         "scatter": scatter_of(stats),
         "notable": ListRows(notable, with_values),
-        "at_random": ListRows(np.sort(stats.at_random.present())),
     }
+    if len(at_random := stats.at_random.present()):
+        reductions["at_random"] = ListRows(np.sort(at_random))
     if rows := quartile_sample(stats, prepared.inputs.width):
         reductions["quartiles"] = rows
     if names := prepared.profile:
@@ -129,17 +131,18 @@ def describe(
     stats: Statistics,
     details: DetailSettings,
     measured: dict[str, Any],
+    final: Encoder,
     changes: list[Change] | None = None,
     stability: list[float | None] | None = None,
     **course: Any,
-) -> tuple[FitSummary, Sample, Callable[[FitSummary], FitSummary]]:
-    """`measured` holds the results of `detail_reductions`; `course` the fields on the search.
+) -> tuple[FitSummary, Sample]:
+    """`measured` holds what the last passes found, and `course` the fields on the search and job.
 
-    The function that it returns adds the scores and quartiles, and works after the rows are freed.
+    It works after the rows are freed. The summary keeps only the columns of `final`.
     """
     survey, metric, centers = prepared.inputs.survey, stats.metric, stats.assigner.centers
     k, n_rows = len(centers), survey.n_rows - survey.n_skipped
-    as_read = scoring_rows(prepared, stream(model.settings.seed, "scores"))
+    as_read, sampled = measured["scored"], measured.get("quartiles")
     scored, masses = embedded(as_read, prepared), stats.inputs.masses
     neighbors, pooled = Neighbors.of(stats), stats.inputs.pooled
     apart = covariances = None
@@ -175,8 +178,10 @@ def describe(
         outliers=[rows[1:] for rows in notable],
         change=changes,
         covariance=covariances,
+        quartiles=quartiles(sampled, stats.inputs.means) if sampled else None,
+        **measured.get("limited", {}),
     )
-    sample = _sample(prepared, stats, as_read, measured["at_random"])
+    sample = _sample(prepared, stats, as_read, measured.get("at_random", {}))
     labels = sample.clusters[: len(scored)]
     if model.settings.probe:
         course["probe_agreement"] = float(
@@ -189,7 +194,7 @@ def describe(
         brief=is_too_large_for_json(model) or None,
         n_clusters=k,
         inertia=stats.inertia,
-        scores={},
+        scores=_scores(stats, neighbors, measured["scatter"], scored, labels),
         silhouette_rows=len(scored),
         silhouette_sampled=len(scored) < survey.n_weighted,
         column_means=pooled.means[0],
@@ -205,8 +210,9 @@ def describe(
         clusters=clusters,
         **course,
     )
-    score = partial(_scores, stats, neighbors, measured["scatter"], scored, labels)
-    return summary, sample, partial(_completed, score, measured.get("quartiles"))
+    if model.encoder.keeps_columns:
+        return summary, sample
+    return with_encoded_columns(summary, sample, model.encoder, final, stats)
 
 
 def _scores(
@@ -216,11 +222,6 @@ def _scores(
     telling = len(stats.sizes) <= len(rows)
     silhouette = silhouettes(rows, stats.metric, [labels])[0] if telling else None
     return scores(stats, neighbors, scatter, silhouette)
-
-
-def _completed(score: Callable[[], Scores], rows: Picked | None, summary: FitSummary) -> FitSummary:
-    found = quartiles(rows, summary.clusters.mean) if rows else None
-    return replace(summary, scores=score(), clusters=replace(summary.clusters, quartiles=found))
 
 
 def _notable_rows(

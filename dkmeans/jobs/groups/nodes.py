@@ -138,7 +138,7 @@ class _NodeJob:
         return bool(self.fitter.depth) and costly
 
     def hear(self, event: Event) -> None:
-        if not isinstance(event, (Progress, FewDistinctRows)) and event.level == "warning":
+        if not isinstance(event, Progress | FewDistinctRows) and event.level == "warning":
             self._note("drifted" if isinstance(event, DriftNotice) else "warned", event.message)
 
     def _note(self, kind: str, message: str) -> None:

@@ -87,7 +87,7 @@ class PlainFits:
         with_weights = np.concatenate([ranges, self.survey.extremes[:, -1:]], axis=1)
         # It serves only for ranges and number formats, so its other fields may stay.
         group.survey = replace(self.survey, n_weighted=len(rows), extremes=with_weights)
-        return not unusual and -_LARGEST < ranges[:2].min() and ranges[2].min() > 1 / _LARGEST
+        return not unusual and ranges[:2].min() > -_LARGEST and ranges[2].min() > 1 / _LARGEST
 
     def _solved(self, group: _Group) -> bool:
         settings, rows = self.example.settings, group.values

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dkmeans.kernels.exact.elementary import bits_of
-from dkmeans.kernels.jit import NO_WEIGHTS, frozen, kernel, weight_of, weights_or_none
+from dkmeans.kernels.jit import bare_kernel, frozen, kernel, weight_of, weights_or_none
 
 _DIGITS = 68
 _LOW = 2**32 - 1
 _PLACES = frozen(np.arange(_DIGITS))
+_ROOTS = frozen(np.ldexp(1.0, 16 * _PLACES - 538))
+"""A digit's unit is twice the square of this. The unit itself may be beyond a float64's range."""
 _NO_LABELS = frozen(np.empty(0, np.int32))
 _SPAN = 4
 """A value has three digits, and one more takes the carries of 2**44 such values."""
@@ -74,12 +76,10 @@ class Tallies:
 
     def amounts(self) -> np.ndarray:
         """Each tally as a float64."""
-        if not len(self.places):
-            return np.zeros(len(self.digits))
-        _tally(carried := self.digits.copy(), _PLACES, NO_WEIGHTS, NO_WEIGHTS, _NO_LABELS)
-        with np.errstate(over="ignore", under="ignore"):
-            terms = np.ldexp(carried, 32 * self.places - 1075)
-            return terms.cumsum(axis=1, out=terms)[:, -1].copy()
+        _amounts(
+            frozen(self.digits), frozen(self.places), _ROOTS, out := np.empty(len(self.digits))
+        )
+        return out
 
     def total(self) -> float:
         return float(Tallies(self.places, self.digits.sum(axis=0, keepdims=True)).amounts()[0])
@@ -118,3 +118,17 @@ def _tally(
         for place in range(tallies.shape[1] - 1):
             tallies[which, place + 1] += tallies[which, place] >> 32
             tallies[which, place] &= _LOW
+
+
+@bare_kernel
+def _amounts(tallies: np.ndarray, places: np.ndarray, roots: np.ndarray, out: np.ndarray) -> None:
+    """Propagate the carries of tallies that were added, and sum the digits from the lowest up."""
+    for which in range(len(tallies)):
+        carry, total = 0, 0.0
+        for at in range(len(places)):
+            digit = tallies[which, at] + carry
+            if at + 1 < len(places):
+                carry, digit = digit >> 32, digit & _LOW
+            if digit:
+                total += 2.0 * digit * roots[places[at]] * roots[places[at]]
+        out[which] = total

@@ -28,14 +28,17 @@ def rows_within_sample(prepared: Prepared) -> int:
     return max(_LEAST_ROWS, _SAMPLE_VALUES // prepared.points.survey.row_length)
 
 
+def scores_every_row(prepared: Prepared) -> bool:
+    return prepared.inputs.survey.n_weighted <= min(EXACT_UP_TO, rows_within_sample(prepared))
+
+
 def scoring_rows(prepared: Prepared, seed: int) -> Picked:
     """Every row if they are few, else a sample drawn by weight, in which each counts once."""
     survey = prepared.inputs.survey
-    most = rows_within_sample(prepared)
-    if survey.n_weighted <= min(EXACT_UP_TO, most):
+    if scores_every_row(prepared):
         [rows] = scan(prepared.inputs, None, [FirstRows(EXACT_UP_TO)])
     else:
-        count = min(SAMPLE_ROWS, most)
+        count = min(SAMPLE_ROWS, rows_within_sample(prepared))
         draw = Draw(seed, 1.25 * count + CERTAIN, None, survey.total_weight, count)
         [rows] = scan(prepared.inputs, None, [draw])
         # Only a row so heavy that it was bound to be drawn counts for more than one.

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from dkmeans.core.wording import number, shown
-from dkmeans.engine.reductions.moments import Spread
 from dkmeans.results.summary import FitSummary
+
+if TYPE_CHECKING:
+    from dkmeans.engine.reductions.moments import Spread
 
 NAME_LENGTH = 40
 AROUND = "around"
@@ -100,7 +102,7 @@ class Describer:
         return describer.with_geometry(summary.columns, own.center, Geometry.of(summary))
 
     @classmethod
-    def of_spread(cls, columns: Sequence[str], sizes: np.ndarray, own: Spread) -> Self:
+    def of_spread(cls, columns: Sequence[str], sizes: np.ndarray, own: "Spread") -> Self:
         pooled = own.pooled.means[0], own.pooled.deviations[0]
         return cls.measured(columns, sizes, own.masses, own.means, own.deviations, *pooled)
 

@@ -34,7 +34,7 @@ _LARGEST = 1e100
 
 
 @dataclass
-class _Group:
+class _SmallGroup:
     """Each stage fills in some fields. It also serves `Moments` as a block."""
 
     node: int
@@ -70,7 +70,9 @@ class PlainFits:
 
     def models(self, sources: dict[int, Source]) -> dict[int, Model]:
         """For those nodes that need no ordinary fit. Each source is a single batch in memory."""
-        groups = [_Group(node, next(own.pieces[0].read()).values) for node, own in sources.items()]
+        groups = [
+            _SmallGroup(node, next(own.pieces[0].read()).values) for node, own in sources.items()
+        ]
         # All the groups go through one stage before the next. Its code then stays in the CPU's
         # cache, which makes the many small NumPy calls about three times as fast.
         for stage in self._surveyed, self._solved, self._iterated, self._settled:
@@ -80,7 +82,7 @@ class PlainFits:
                 finishing(group)
         return {group.node: self._model(group) for group in groups}
 
-    def _surveyed(self, group: _Group) -> bool:
+    def _surveyed(self, group: _SmallGroup) -> bool:
         if not isinstance(rows := group.values, np.ndarray) or len(rows) <= self.example.settings.k:
             return False
         ranges, unusual = extremes(rows, None)
@@ -89,14 +91,14 @@ class PlainFits:
         group.survey = replace(self.survey, n_weighted=len(rows), extremes=with_weights)
         return not unusual and ranges[:2].min() > -_LARGEST and ranges[2].min() > 1 / _LARGEST
 
-    def _solved(self, group: _Group) -> bool:
+    def _solved(self, group: _SmallGroup) -> bool:
         settings, rows = self.example.settings, group.values
         every_row, seed = Coreset(rows, np.ones(len(rows)), True), stream(settings.seed, "try", 0)
         if (found := solve(self.problem, every_row, settings.k, seed, quiet=True)) is not None:
             group.centers = found
         return found is not None
 
-    def _iterated(self, group: _Group) -> bool:
+    def _iterated(self, group: _SmallGroup) -> bool:
         """One iteration of Lloyd's algorithm, which also puts the largest cluster first."""
         labels = search.nearest(group.values, Centers(group.centers), 1)[0][:, 0]
         sizes = np.bincount(labels, minlength=(k := len(group.centers)))
@@ -108,7 +110,7 @@ class PlainFits:
         group.centers = self.example.pipeline.invert(means)
         return bool(sizes.all())
 
-    def _settled(self, group: _Group) -> bool:
+    def _settled(self, group: _SmallGroup) -> bool:
         """Whether every row stays in its cluster, and would under any numbering of the clusters."""
         (tied := search.Workspace.of(group.values.shape[1]).tied)[0] = False
         labels, costs = search.nearest(group.values, Centers(group.centers), 1)
@@ -119,13 +121,13 @@ class PlainFits:
         moments = Moments(group.centers, group.survey)
         group.spread = moments.finish(moments.add(None, group))
 
-    def _describe(self, group: _Group) -> None:
+    def _describe(self, group: _SmallGroup) -> None:
         encoder = self.example.encoder
         flags = dict.fromkeys(flags_of(group.survey, group.spread, encoder), "flag")
         describer = Describer.of_spread(encoder.names, group.sizes, group.spread)
         group.descriptions = replace(describer, kinds=flags).descriptions()
 
-    def _model(self, group: _Group) -> Model:
+    def _model(self, group: _SmallGroup) -> Model:
         costs = Tallies.empty(len(group.sizes)).add(group.costs, None, group.labels)
         return replace(
             self.example,

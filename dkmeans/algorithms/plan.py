@@ -46,7 +46,7 @@ class Refinement(StrEnum):
 @dataclass(frozen=True)
 class SearchPlan:
     sample: int | None
-    """If set, all the stages run on this many rows, and one iteration on all the rows follows."""
+    """If set, all the stages run on this many rows, and the result is checked on all the rows."""
     seeding: str | None
     """The name of a method, or None if the centers are given."""
     seeds_from_sample: bool
@@ -66,6 +66,11 @@ class SearchPlan:
     @property
     def in_batches(self) -> bool:
         return self.refinement is Refinement.BATCHES
+
+    @property
+    def ends_early(self) -> bool:
+        """Whether a run may be finished before Lloyd's iteration on all the rows."""
+        return (self.in_batches or self.sample is not None) and not self.priced
 
 
 def choose_plan(problem: Problem, settings: FitSettings, has_start: bool = False) -> SearchPlan:
@@ -164,7 +169,7 @@ def in_words(plan: SearchPlan, problem: Problem) -> str:
         (plan.seeding or "given centers") + " on a sample" * plan.seeds_from_sample,
         plan.refinement + " on a coreset" * plan.on_coreset,
         lloyd if plan.lloyd_follows and plan.free_first else "",
-        "one iteration on all the rows, unless they have outliers" if plan.sample else "",
+        "a check on all the rows, and a new search if they have outliers" if plan.sample else "",
         prices + ", if they bind" * plan.free_first if plan.priced else "",
         f"the best of up to {plan.n_tries} tries" if plan.n_tries > 1 else "",
     ]

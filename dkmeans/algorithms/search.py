@@ -55,6 +55,8 @@ class Search:
         self.limits = limits or limits_for(problem, settings, by_shift=not settled)
         self.drafting = replace(problem, effort=self.plan.effort)  # For seeding and refining.
         self._batches = cache(partial(MiniBatches, self.drafting, settings, start))
+        self.checked_by: Nearest | None = None
+        """What labeled all the rows, if the last run was found on a sample."""
 
     def first_run(self, seed: int) -> Run:
         """Seed and refine."""
@@ -88,7 +90,8 @@ class Search:
     def _from_sample(self, seed: int) -> Run | None:
         search = self._on_sample
         _, sampled = search.finish(search.first_run(seed), seed, lambda _: None, search.report)
-        return on_all_rows(self.problem, sampled)
+        run, self.checked_by = on_all_rows(self.problem, sampled) or (None, None)
+        return run
 
     @cached_property
     def _on_sample(self) -> "Search":
@@ -166,8 +169,9 @@ def best_of_tries(
             save(run := search.first_run(seed))
         while run.phase is Phase.BATCHES:  # Here, so that no caller holds on to older centers.
             save(run := search.next_batch(run, seed))
-        if search.plan.in_batches and run.stop_reason and n_tries == 1 and not search.plan.priced:
+        if run.stop_reason and n_tries == 1 and search.plan.ends_early:
             # The final labels give the exact cost, and nothing else needs a pass.
+            assigner_for = search.checked_by.moved_to if search.checked_by else None
             on_checkpoint(state := state.after(replace(run, history=(*run.history, run.cost))))
             continue
         run, clusters = search.finish(run, seed, save, report)

@@ -131,6 +131,6 @@ def _count(
     prepared: Prepared, assigner: Nearest, stage: Stage | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     k, survey = len(assigner.centers), prepared.inputs.survey
-    reductions = {"sizes": Sizes(k), "weights": Weights(k, survey.mass_format())}
-    found = prepared.measure(assigner, reductions, stage)
-    return found["sizes"], found["weights"]
+    weights = {"weights": Weights(k, survey.mass_format())} if prepared.weighted else {}
+    found = prepared.measure(assigner, {"sizes": Sizes(k), **weights}, stage)
+    return found["sizes"], found.get("weights", found["sizes"].astype(float))

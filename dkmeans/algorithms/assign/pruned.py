@@ -64,17 +64,16 @@ class Pruned(Nearest):
         if self._follows(version):
             moves = self._relabel(block, bounds)
         elif version != self.version:
-            bounds = Bounds.unknown(len(block.values))
-            everyone = bounds.relabel(block.values, self.centers, None)
-            moves = None if self.before else everyone
+            bounds = Bounds.searched(block.values, self.centers)
             zero_norm = self.metric.zero_norm(block.values)
             zero_norm = zero_norm if zero_norm is not None and zero_norm.any() else None
         # A row that is equally far from every center goes to the first, whatever rounding says.
         labels = bounds.labels if zero_norm is None else np.where(zero_norm, 0, bounds.labels)
-        assignment = Assignment(
-            labels,
-            lambda: self.metric.costs_to(block.values, self.centers, labels),
-            lambda: moves or self._moves(block, labels, None),
-            self.centers,
-        )
-        return assignment, (bounds, zero_norm)
+
+        def costs() -> np.ndarray:
+            if bounds.squares is None or zero_norm is not None:
+                return self.metric.costs_to(block.values, self.centers, labels)
+            return self.metric.cost_of_square(bounds.squares)
+
+        found = labels, costs, lambda: moves or self._moves(block, labels, None)
+        return Assignment(*found, self.centers), (bounds, zero_norm)

@@ -1,4 +1,4 @@
-"""One iteration on all the rows of a large table, from centers that converged on a sample."""
+"""The check, on all the rows of a large table, of centers that converged on a sample."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,9 @@ from dkmeans.algorithms.lloyd.clustering import Clustering
 from dkmeans.algorithms.lloyd.iteration import Run
 from dkmeans.algorithms.problem import Problem
 from dkmeans.engine.reductions import Cost, Costliest, MovedSums, Sizes
-from dkmeans.engine.scan import LabeledBlock, scan
-from dkmeans.kernels.exact.tally import amount, tally
+from dkmeans.engine.scan import LabeledBlock, Reduction, scan
+from dkmeans.kernels.dense.centers import Centers
+from dkmeans.kernels.exact.tally import tally
 
 LEAST_ROWS = 32
 """A cluster with fewer rows in the sample may be there by chance."""
@@ -20,20 +21,27 @@ FAR_SHARE = 0.2
 In a Gaussian cluster they have about 0.01."""
 
 
-def on_all_rows(problem: Problem, sampled: Clustering) -> Run | None:
-    """None if the sample does not stand for the rows, as with outliers or heavy tails."""
+def on_all_rows(problem: Problem, sampled: Clustering) -> tuple[Run, Nearest] | None:
+    """The finished run, and an assigner whose labels the workers keep for the last passes.
+
+    None if the sample does not stand for the rows, as with outliers or heavy tails.
+    """
     data, metric, k = problem.data, problem.metric, len(sampled.centers)
     sizes, costliest = scan(sampled.problem.data, sampled.assigner, [Sizes(k), Costliest(1)])
     if sizes.min() < LEAST_ROWS:
         return None
-    assigner = Nearest(metric, sampled.assigner.centers, data.new_state())
-    beyond = _CostBeyond(-costliest.keys.min(initial=0))
-    totals, far = scan(data, assigner, [MovedSums(data.sum_format, data.mass_format), beyond])
-    cost = metric.cost_of_square(amount(totals.gains))
+    centers = means(sampled)
+    assigner = problem.assigner(metric, Centers(centers), data.new_state())
+    reductions: list[Reduction] = [Cost(), _CostBeyond(-costliest.keys.min(initial=0))]
+    # Where clusters overlap, an iteration gains at most about 0.1%, and takes a fifth of the job.
+    # Where they lie so far apart that no row moved, it gives their exact means.
+    reductions += [] if sampled.n_moved else [MovedSums(data.sum_format, data.mass_format)]
+    cost, far, *sums = scan(data, assigner, reductions)
     if far > FAR_SHARE * cost / k:
         return None
-    clusters = Clustering(problem, assigner, totals.sums, totals.masses, cost, cost, totals.n_moved)
-    return Run(means(clusters), (cost,), n_iter=1, stop_reason="cost_settled")
+    for totals in sums:
+        centers = means(Clustering(problem, assigner, totals.sums, totals.masses, cost, cost, 0))
+    return Run(centers, (cost,), n_iter=1, stop_reason="cost_settled"), assigner
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,8 @@ class Bounds:
     """The labels of a block of rows, and what is known about their distances."""
 
     labels: np.ndarray
+    squares: np.ndarray | None = None
+    """Each row's squared distance from its center, from a first search until a center moves."""
     passes: int = 0
     precision: int = 0
     order: np.ndarray | None = None
@@ -72,6 +74,14 @@ class Bounds:
     @classmethod
     def unknown(cls, n_rows: int) -> "Bounds":
         return cls(np.full(n_rows, -1, np.int32))
+
+    @classmethod
+    def searched(cls, rows: np.ndarray, centers: Centers) -> "Bounds":
+        (tied := search.Workspace.of(rows.shape[1]).tied)[0] = False
+        labels, squares = search.nearest(rows, centers, 1)
+        # For few columns, measuring again takes less time than to set memory aside.
+        kept = squares[:, 0] if rows.shape[1] > FEW_COLUMNS else None
+        return cls(labels[:, 0], kept, passes=1, tied=bool(tied[0]))
 
     def renumber(self, order: np.ndarray) -> None:
         """Center i is the one that was `order[i]`."""
@@ -92,7 +102,7 @@ class Bounds:
         moved = None if drift is None or self.stale else np.flatnonzero(drift)
         if moved is not None and not len(moved):
             return Moves(*np.empty((2, 0), np.int32))
-        tied = search.Workspace.of(rows.shape[1]).tied
+        tied, self.squares = search.Workspace.of(rows.shape[1]).tied, None
         searching = self.margins is None and len(centers) >= MANY_CENTERS
         few = FEW_MOVED * search_cost(len(centers), rows.shape[1])
         if searching and moved is not None and len(moved) <= few:

@@ -11,6 +11,7 @@ from dkmeans.kernels.dense.centers import Centers
 from dkmeans.kernels.exact import sums
 from dkmeans.kernels.jit import frozen
 
+_WIDE, _CACHE_BYTES = 64, 2**20
 Changes = Sequence[tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
 
 
@@ -88,7 +89,10 @@ class Dense:
         return np.clip(near, lows, highs)
 
     def add_deviations(self, firsts: np.ndarray, seconds: np.ndarray, rows: Any, *how: Any) -> None:
-        sums.add_deviations(firsts, seconds, frozen(rows), *how)
+        labels, order = how[1], np.empty(0, np.intp)
+        if rows.shape[1] >= _WIDE and firsts.nbytes + seconds.nbytes > _CACHE_BYTES:
+            order = np.argsort(labels)  # A cluster's sums are then fetched only once.
+        sums.add_deviations(firsts, seconds, frozen(rows), *how, order)
 
     def move_rows(self, totals: np.ndarray, masses: np.ndarray, rows: Any, *how: Any) -> int:
         *how, centers, gains = how  # type: ignore[assignment]

@@ -24,6 +24,8 @@ from dkmeans.cli.outcome import run
 from dkmeans.kernels import cache
 from dkmeans.kernels.compiling.targets import target
 from dkmeans.kernels.compiling.variants import CATALOG, Variant
+from dkmeans.kernels.dense.centers import Centers
+from dkmeans.kernels.dense.search import nearest
 from tests.oracles import blobs
 
 FLOATS = "float32", "float64"
@@ -132,6 +134,7 @@ def jobs_in_memory(dtype):
     many = blobs(70_000, 3, 20, dtype=dtype)
     use_estimator(many, np.arange(len(many)) % 3 + 0.5, n_clusters=30, metric="cosine")
     use_estimator(many, n_clusters=30, size_max=3000)
+    nearest(many, Centers(many[:5]), 1)  # As one long block, however many cores there are.
     dkmeans.KMeans(8200, init=many[:8200, :1], max_iter=2).fit(many[:20_000, :1])
     dkmeans.KMeans(512, effort="quick").fit(blobs(12_000, 512, 30, dtype=dtype))
     dkmeans.KMeans(700).fit(blobs(100_000, 24, 30, dtype=dtype))

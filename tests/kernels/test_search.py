@@ -62,6 +62,20 @@ def test_a_row_switches_only_to_a_center_that_is_strictly_nearer(precision, **dr
     assert np.array_equal(costs, np.minimum(exact[:, 0], before))
 
 
+@settings(max_examples=100)
+@given(**cases | {"width": st.integers(1, 4)})
+def test_a_few_centers_in_a_few_columns_give_the_bits_of_the_screen(precision, **drawn):
+    rows, centers = case(**drawn)
+    ids, exact = search.nearest(rows, Centers(centers), 1)
+    before = exact[:, 0] * np.resize([1, 1 + 2e-16, 0.5, 2, 1 - 2e-16], len(rows))
+    labels, costs = np.full(len(rows), -1, np.int32), before.copy()
+    with mock.patch.object(search, "is_narrow", lambda *_: True):
+        check_nearest(rows, centers, 1)
+        search.improve(rows, Centers(centers), 100, labels, costs)
+    assert np.array_equal(labels, np.where(exact[:, 0] < before, 100 + ids[:, 0], -1))
+    assert np.array_equal(costs, np.minimum(exact[:, 0], before))
+
+
 def test_the_order_of_summation_decides_a_tie_of_the_reals():
     centers = np.random.default_rng(0).permuted(np.tile(np.geomspace(0.1, 7, 33), (50, 1)), axis=1)
     check_nearest(np.zeros((1, 33)), centers, 50)

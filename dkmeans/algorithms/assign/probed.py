@@ -46,8 +46,8 @@ class CenterGroups:
     def nearest(self, rows: np.ndarray, probes: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """As `search.nearest`, for dense rows. A center that was not found is infinitely far."""
         ids, squares = np.zeros((len(rows), count), np.int32), np.full((len(rows), count), np.inf)
-        for members, picks in self._visits(rows, probes):
-            search.improve_among(rows, picks, members, ids, squares)
+        for members, picks, is_home in self._visits(rows, probes):
+            search.improve_among(rows, picks, members, ids, squares, finely=is_home)
         return ids, squares
 
     def label(self, rows: Any, probes: int) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -61,20 +61,24 @@ class CenterGroups:
                 labels[zero_norm], costs[zero_norm], tied[0] = 0, 1, True
             return labels, costs, bool(tied[0])
         labels, costs = np.zeros(len(rows), np.int32), np.full(len(rows), np.inf)
-        for members, at in self._visits(rows, probes):
+        for members, at, _ in self._visits(rows, probes):
             found, cost = metric.label(rows[at], Centers(members.points))
             found = members.ids[found]
             better = (cost < costs[at]) | (cost == costs[at]) & (found < labels[at])
             labels[at[better]], costs[at[better]] = found[better], cost[better]
         return labels, costs, True
 
-    def _visits(self, rows: Any, probes: int) -> Iterator[tuple[Subset, np.ndarray]]:
-        """Each group with the rows that look into it, a part of the rows at a time."""
+    def _visits(self, rows: Any, probes: int) -> Iterator[tuple[Subset, np.ndarray, bool]]:
+        """Each group with the rows that look into it, a part of the rows at a time.
+
+        A row first visits its home, the nearest group, as what it finds there rules out the most.
+        """
         probes = min(probes, len(self.members))
         for first in range(0, len(rows), step := _PROBES_AT_ONCE // probes + 1):
             probed = self.metric.nearest(rows[first : first + step], self.middles, probes)[0]
-            for group, picks in _places_by_group(probed.ravel(), probes):
-                yield self.members[group], first + picks
+            for is_home, groups in (True, probed[:, :1]), (False, probed[:, 1:]):
+                for group, picks in _places_by_group(groups.ravel(), groups.shape[1] or 1):
+                    yield self.members[group], first + picks, is_home
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -130,7 +130,7 @@ class MiniBatch:
         arrays = frozen(rows), labels, scales, scales * np.sqrt(costs), self.centers.points
         # One key holds both: a margin's high 32 bits, which sort as the margin does, and the id.
         keys = margins.view(np.uint64) >> 32 << 32 | ids[:, 1].astype(np.uint64)
-        shared, digits = shared_total.get(), np.empty(rows.shape[1], np.int32)
+        shared, digits = shared_total.get(), np.empty(rows.shape[1] + 8, np.int32)
         with shared.lock:
             total = shared.value = shared.value or Pulls.none(*self.axes.shape)
             add_pulls(*arrays, frozen(self.axes), total.sums, digits, cosines)

@@ -7,6 +7,8 @@ import numpy as np
 
 from dkmeans.algorithms.large_k.pulls import Pulls
 from dkmeans.algorithms.metrics import Metric
+from dkmeans.kernels.dense.pulls import apply_pulls
+from dkmeans.kernels.jit import frozen
 
 _REMEMBERED_ROWS, _ROWS_TO_JUDGE = 30, 15
 """A cluster's averages cover about 30 of its rows, or an epoch if it has fewer."""
@@ -98,21 +100,16 @@ def pulled(
 
     It uses up `pulls`, whose memory takes the new centers.
     """
-    moved, turned = np.require(pulls.sums, requirements=["W", "A", "C"]), np.empty_like(axes)
+    sums, turned = np.require(pulls.sums, requirements=["W", "A", "C"]), np.empty_like(axes)
     # Two int32 sums take the room of one float64, so the new centers can overwrite them.
-    moved = moved.reshape(len(centers), -1).view(np.float64)
+    moved = sums.reshape(len(centers), -1).view(np.float64)
     steps = np.divide(units, trends.mass, out=np.zeros(len(units)), where=trends.mass > 0)
-    kept = np.minimum(fading * trends.length / units, 1e15).astype(np.float32)
-    for part in _parts(centers):
-        new = axes[part].astype(np.float32)
-        new *= (kept[part] / _lengths(new))[:, None]
-        new += pulls.sums[part, 1].astype(np.float32)
-        trends.length[part] = _lengths(new) * units[part]
-        largest = np.maximum(new.max(axis=1), -new.min(axis=1))
-        new *= (127 / np.maximum(largest, 1))[:, None]
-        turned[part] = np.rint(new, out=new)
-        turned[part][largest < 1] = axes[part][largest < 1]
-        means = metric.embed(centers[part] + pulls.sums[part, 0] * steps[part, None])
+    lengths = np.minimum(fading * trends.length / units, 1e15)
+    room = np.zeros((2, -(-centers.shape[1] // 8) * 8))
+    apply_pulls(frozen(centers), frozen(axes), sums, steps, lengths, room, moved, turned)
+    trends.length[:] = lengths * units
+    for part in _parts(centers) if metric.embeds else ():
+        means = metric.embed(moved[part])
         if (zero_norm := metric.zero_norm(means)) is not None:  # Opposite directions cancelled.
             means[zero_norm] = centers[part][zero_norm]
         moved[part] = means

@@ -11,8 +11,8 @@ from dkmeans.kernels.dense.kd_tree import CenterTree
 from dkmeans.kernels.dense.screen import Screen
 from dkmeans.kernels.jit import frozen
 
-_SAMPLE = 256
-"""Centers sampled to choose a frame. Their median errs by about 0.08 standard deviations."""
+_SAMPLE = 48
+"""Centers sampled to choose a frame. Their median errs by about 0.2 standard deviations."""
 
 
 class Frame(NamedTuple):

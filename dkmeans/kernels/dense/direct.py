@@ -56,26 +56,19 @@ def strip_costs(
     out.store(offset, total.get())
 
 
-def partial_squares(
-    code: Code, rows: Array, row: Value, centers: Array, center: Value, lanes: int
-) -> Value:
-    """Squared differences in the centers' type, with column j summed in lane j mod `lanes`."""
-    b, width = code.ir, rows.shape[1]
-    total = Variable(code, code.constant(centers.element, [0.0] * lanes))
-
-    def add(column: Value, mask: Value) -> None:
-        x = code.convert(rows.load(code.at(row, width, column), lanes, mask), centers.element)
-        gap = b.fsub(x, centers.load(code.at(center, width, column), lanes, mask))
-        total.set(b.fadd(total.get(), b.fmul(gap, gap)))
-
-    code.over_columns(width, lanes, add)
-    return total.get()
-
-
 @vectorized(types.float64)
 def squared_distance(code: Code, rows: Array, row: Value, centers: Array, center: Value) -> Value:
-    """Eight partial sums, which are then added in neighboring pairs."""
-    b, sums = code.ir, partial_squares(code, rows, row, centers, center, 8)
+    """Column j is summed in lane j mod 8, and the lanes are then added in neighboring pairs."""
+    b, width = code.ir, rows.shape[1]
+    total = Variable(code, code.constant(centers.element, [0.0] * 8))
+
+    def add(column: Value, mask: Value) -> None:
+        x = code.convert(rows.load(code.at(row, width, column), 8, mask), centers.element)
+        gap = b.fsub(x, centers.load(code.at(center, width, column), 8, mask))
+        total.set(b.fadd(total.get(), b.fmul(gap, gap)))
+
+    code.over_columns(width, 8, add)
+    sums = total.get()
     for step in 1, 2, 4:
         sums = b.fadd(sums, code.shuffle(sums, sums, [lane ^ step for lane in range(8)]))
     return b.extract_element(sums, I32(0))

@@ -124,9 +124,7 @@ def _take_reaches(
     reach = code.math("sqrt", code.minimum(squares, each(code, math.inf)))  # Infinite, not NaN.
     grown = b.fsub(reach, reaches.load(code.at(tile, TILE), TILE))
     reaches.store(code.at(tile, TILE), reach)
-    return code.pack(
-        [b.extract_element(code.fold(v, code.maximum, 1), I32(0)) for v in (reach, grown)]
-    )
+    return code.pack([code.total(lengths, code.maximum) for lengths in (reach, grown)])
 
 
 @vectorized()

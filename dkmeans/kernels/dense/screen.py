@@ -32,6 +32,7 @@ from dkmeans.kernels.simd.tiles import (
 )
 from dkmeans.kernels.simd.vectors import (
     F32,
+    F64,
     I32,
     I64,
     LANES,
@@ -96,6 +97,66 @@ class Screen(NamedTuple):
         return self._replace(terms=terms)
 
 
+def _over_offsets(
+    code: Code, points: Array, center: Value, origin: Array, factor: Value, use: Callable[..., None]
+) -> None:
+    """Emit `use(column, offsets)` for a center's scaled offsets. Beyond its end they are zero."""
+
+    def visit(column: Value, mask: Value) -> None:
+        point = points.load(code.at(center, points.shape[1], column), 8, mask)
+        offsets = code.ir.fsub(point, origin.load(column, 8, mask))
+        use(column, code.ir.fmul(offsets, code.splat(factor, 8)))
+
+    code.over_columns(points.shape[1], 8, visit)
+
+
+@vectorized(types.UniTuple(types.float64, 2))
+def _extent(code: Code, points: Array, center: Value, origin: Array, gain: Value) -> Value:
+    """A center's squared norm and its largest magnitude."""
+    norm, largest = (Variable(code, code.constant(F64, [0.0] * 8)) for _ in range(2))
+
+    def use(_: Value, offsets: Value) -> None:
+        norm.set(code.math("fmuladd", offsets, offsets, norm.get()))
+        largest.set(code.maximum(code.math("fabs", offsets), largest.get()))
+
+    _over_offsets(code, points, center, origin, gain, use)
+    return code.pack([code.total(norm.get()), code.total(largest.get(), code.maximum)])
+
+
+@vectorized(types.UniTuple(types.float64, 3))
+def _round(
+    code: Code,
+    points: Array,
+    center: Value,
+    origin: Array,
+    factor: Value,
+    top: Value,
+    shorts: Array,
+    bytes_: Array,
+) -> Value:
+    """Write a center as integers, and maybe a few zeros into the next, which is still blank.
+
+    Returns the sums of the squared rounding errors, of the squared integers and of the integers.
+    """
+    b, sums = code.ir, [Variable(code, code.constant(F64, [0.0] * 8)) for _ in range(3)]
+
+    def use(column: Value, offsets: Value) -> None:
+        rest = b.fsub(offsets, whole := code.math("rint", offsets))
+        for total, term in zip(
+            sums, (b.fmul(rest, rest), b.fmul(whole, whole), whole), strict=True
+        ):
+            total.set(b.fadd(total.get(), term))
+        digits = b.fptosi(whole, ir.VectorType(I32, 8))
+        with b.if_else(b.icmp_signed(">", top, I64(127))) as branches:
+            for branch, words in zip(branches, (shorts, bytes_), strict=True):
+                with branch:
+                    narrow = b.trunc(digits, ir.VectorType(words.element, 8))
+                    words.store(code.at(center, words.shape[1], column), narrow)
+
+    _over_offsets(code, points, center, origin, factor, use)
+    return code.pack([code.total(total.get()) for total in sums])
+
+
 @bare_kernel
 def _fill(
     points: np.ndarray,
@@ -115,10 +176,7 @@ def _fill(
     for center in range(len(points), len(terms)):
         terms[center, LOW] = np.inf
     for center in range(len(points)):
-        norm = largest = lost = square = total = 0.0
-        for j in range(len(origin)):
-            value = (points[center, j] - origin[j]) * gain
-            norm, largest = norm + value * value, max(largest, abs(value))
+        norm, largest = _extent(points, center, origin, gain)
         if not norm < LARGEST:
             terms[center, LOW], terms[center, SPAN] = -np.inf, np.inf
             continue
@@ -128,14 +186,7 @@ def _fill(
                 floats[center, j] = -2 * gain * (points[center, j] - origin[j])
             continue
         scale = max(largest / top, max(math.sqrt(norm), SHORTEST) / length)
-        for j in range(len(origin)):
-            value = (points[center, j] - origin[j]) * (gain / scale)
-            whole = np.rint(value)
-            lost, square, total = lost + (value - whole) ** 2, square + whole * whole, total + whole
-            if top > 127:
-                shorts[center, j] = whole
-            else:
-                bytes_[center, j] = whole
+        lost, square, total = _round(points, center, origin, gain / scale, top, shorts, bytes_)
         terms[center, SCALE], integer_terms[center, BIAS] = -2 * scale, -ROW_BIAS * total
         longest, most_lost = max(longest, square), max(most_lost, lost)
     return math.sqrt(longest), math.sqrt(most_lost)

@@ -12,6 +12,7 @@ import numpy as np
 from dkmeans.kernels.dense.centers import Centers, Subset
 from dkmeans.kernels.dense.direct import own_squared_distances, squared_distance
 from dkmeans.kernels.dense.kd_tree import suits_a_tree
+from dkmeans.kernels.dense.narrow import improve_clear_rows, is_narrow
 from dkmeans.kernels.dense.screen import PANEL, Screen, first_lanes, not_above, score, slack, want
 from dkmeans.kernels.jit import aligned_zeros, bare_helper, bare_kernel, frozen
 from dkmeans.kernels.simd.dots import FLOAT32, INT8, INT16, no_coarser_than
@@ -115,12 +116,14 @@ def affordable_doubts(pairs: float, words: int, width: int) -> float:
     return pairs * words / LANES / (40 + width / 2)
 
 
-def in_rising_precision(n_rows: int, k: int, width: int, run: Callable[[int, int], int]) -> None:
+def in_rising_precision(
+    n_rows: int, k: int, width: int, run: Callable[[int, int], int], coarsest: int = INT8
+) -> None:
     """Call `run(precision, first_row)` in ever finer precisions, until all rows are done.
 
     `run` returns the row at which it stopped because its screen ruled out too few centers.
     """
-    done, precision = 0, first_precision(k, width)
+    done, precision = 0, no_coarser_than(min(first_precision(k, width), coarsest))
     while (done := run(precision, done)) < n_rows:
         precision = no_coarser_than(precision // 2)
 
@@ -140,16 +143,24 @@ def improve(
 
 
 def improve_among(
-    rows: np.ndarray, picks: np.ndarray, some: Subset, ids: np.ndarray, costs: np.ndarray
+    rows: np.ndarray,
+    picks: np.ndarray,
+    some: Subset,
+    ids: np.ndarray,
+    costs: np.ndarray,
+    finely: bool,
 ) -> None:
-    """Enter `some` centers in the lists that `nearest` makes, for the rows at `picks`."""
+    """Enter `some` centers in the lists that `nearest` makes, for the rows at `picks`.
+
+    Ask for it `finely` if many of the centers are likely to be about equally near.
+    """
     rows, picks, work = frozen(rows), frozen(picks), Workspace.of(rows.shape[1], ids.shape[1])
 
     def run(precision: int, start: int) -> int:
         screen = some.screen(rows.dtype, precision)
         return _search(rows, start, some.whole, screen, work, 0, ids, costs, picks, some.ids)
 
-    in_rising_precision(len(picks), len(some), rows.shape[1], run)
+    in_rising_precision(len(picks), len(some), rows.shape[1], run, INT16 if finely else INT8)
 
 
 def _search_all(
@@ -159,7 +170,8 @@ def _search_all(
     by_tree = (
         suits_a_tree(k, width) and len(rows) >= _TREE_ROWS and count + max(_EXTRA_NEIGHBORS) <= k
     )
-    search = _by_tree if by_tree else _by_screen
+    narrow = count == 1 and is_narrow(len(rows), k, width)
+    search = _by_tree if by_tree else _directly if narrow else _by_screen
     step = _NEIGHBORS_AT_ONCE // count if by_tree else _STEPS_AT_ONCE // (k * (width + 16))
     for first in range(0, len(rows), step := TILE * (1 + step // TILE)):
         part = slice(first, first + step)
@@ -182,6 +194,24 @@ def _by_tree(
         if not len(left):
             return
         Workspace.of(rows.shape[1], count).tied[0] = True
+    _screen_some(rows, centers, first_id, ids, costs, left)
+
+
+def _directly(
+    rows: np.ndarray, centers: Centers, first_id: int, ids: np.ndarray, costs: np.ndarray
+) -> None:
+    left = improve_clear_rows(rows, centers.points, first_id, ids[:, 0], costs[:, 0])
+    _screen_some(rows, centers, first_id, ids, costs, left)
+
+
+def _screen_some(
+    rows: np.ndarray,
+    centers: Centers,
+    first_id: int,
+    ids: np.ndarray,
+    costs: np.ndarray,
+    left: np.ndarray,
+) -> None:
     rest = ids[left], costs[left]
     _by_screen(frozen(rows[left]), centers, first_id, *rest)
     ids[left], costs[left] = rest

@@ -222,11 +222,16 @@ def add_deviations(
     origins: np.ndarray,
     scales: np.ndarray,
     base: float,
+    order: np.ndarray,
 ) -> None:
-    """Add each row's weighted deviation from its label's origin, and the square of it."""
-    for row in range(len(rows)):
+    """Add each row's weighted deviation from its label's origin, and the square of it.
+
+    It takes the rows in `order`, unless that is empty.
+    """
+    for at in range(len(rows)):
+        row = order[at] if len(order) else at
         weight = weight_of(weights, row)
-        prefetch_row(rows, row + AHEAD)
+        prefetch_row(rows, order[min(at + 2, len(order) - 1)] if len(order) else at + AHEAD)
         if weight != 0:
             _add_deviations(firsts, seconds, labels[row], rows, row, origins, weight, scales, base)
 

@@ -52,20 +52,23 @@ class Tallies:
 
     def add(self, values: np.ndarray, weights: np.ndarray | None, labels: np.ndarray) -> "Tallies":
         """Add each weighted value to its label's tally, in place."""
+        terms = frozen(values), weights_or_none(weights)
         if len(self.places) < _DIGITS:
-            self._reach(_places_of(values, weights))
+            self._reach(_places_from(_lowest_places(*terms)))
         if len(self.places):
-            columns = frozen(np.searchsorted(self.places, _PLACES))
-            _tally(self.digits, columns, frozen(values), weights_or_none(weights), frozen(labels))
+            _tally(
+                self.digits, frozen(np.searchsorted(self.places, _PLACES)), *terms, frozen(labels)
+            )
         return self
 
     def __add__(self, other: "Tallies") -> "Tallies":
         places = np.union1d(self.places, other.places)
         return Tallies(places, self._at(places) + other._at(places))
 
-    def _reach(self, places: np.ndarray) -> None:
-        places = np.union1d(self.places, places)
-        self.places, self.digits = places, self._at(places)
+    def _reach(self, wanted: set[int]) -> None:
+        if not wanted <= (own := set(self.places.tolist())):
+            places = np.array(sorted(own | wanted))
+            self.places, self.digits = places, self._at(places)
 
     def _at(self, places: np.ndarray) -> np.ndarray:
         if len(places) == len(self.places):
@@ -85,13 +88,19 @@ class Tallies:
         return float(Tallies(self.places, self.digits.sum(axis=0, keepdims=True)).amounts()[0])
 
 
-def _places_of(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        terms = (
-            np.asarray(values, np.float64) if weights is None else (values * weights)[weights != 0]
-        )
-    lowest = np.flatnonzero(np.bincount(terms[terms != 0].view(np.int64) >> 57 & 63))
-    return (lowest[:, None] + np.arange(_SPAN)).ravel()
+def _places_from(lowest: int) -> set[int]:
+    return {place + up for place in range(64) if lowest >> place & 1 for up in range(_SPAN)}
+
+
+@kernel
+def _lowest_places(values: np.ndarray, weights: np.ndarray) -> int:
+    """A bit for each place in which a weighted value has its lowest digit."""
+    found = 0
+    for row in range(len(values)):
+        weight = weight_of(weights, row)
+        if weight != 0 and values[row] * weight != 0:
+            found |= 1 << (bits_of(values[row] * weight) >> 57 & 63)
+    return found
 
 
 @kernel
@@ -114,7 +123,9 @@ def _tally(
         tallies[label, digit] += (mantissa << shift) & _LOW
         tallies[label, digit + np.uint64(1)] += upper & _LOW
         tallies[label, digit + np.uint64(2)] += upper >> 32
-    for which in range(len(tallies)):
+    few = 0 < len(labels) < len(tallies)  # Then only their own tallies have anything to carry.
+    for at in range(len(labels) if few else len(tallies)):
+        which = labels[at] if few else at
         for place in range(tallies.shape[1] - 1):
             tallies[which, place + 1] += tallies[which, place] >> 32
             tallies[which, place] &= _LOW

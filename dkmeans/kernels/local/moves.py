@@ -115,7 +115,7 @@ def joining(code: Code, s: Any, rows: Array, row: Value, weight: Value, cluster:
     with code.loop(0, rows.shape[1], 8, may_be_empty=False) as j:
         gap = _gap(code, s, rows, row, cluster, j)
         total.set(b.fadd(total.get(), b.fmul(gap, gap)))
-    square = b.extract_element(code.fold(total.get(), b.fadd, 1), I32(0))
+    square = code.total(total.get())
     return b.fmul(square, b.fdiv(mass, b.fadd(mass, weight)))
 
 

@@ -178,6 +178,10 @@ class Code:
             vector = combine(*(self.shuffle(vector, vector, half) for half in halves))
         return vector
 
+    def total(self, vector: Value, combine: Callable[[Value, Value], Value] | None = None) -> Value:
+        """The sum of the lanes, or what else `combine` makes of them."""
+        return self.ir.extract_element(self.fold(vector, combine or self.ir.fadd, 1), I32(0))
+
     def bits(self, mask: Value) -> Value:
         """A bit for each lane."""
         return self.ir.zext(self.ir.bitcast(mask, ir.IntType(mask.type.count)), I64)
@@ -213,7 +217,7 @@ class _Fields:
 
 
 def _suffix(kind: Any) -> str:
-    return f"v{kind.count}{'f32' if kind.element == F32 else 'f64'}"
+    return f"v{kind.count}{kind.element.intrinsic_name}"
 
 
 def vectorized(result: Any = types.void) -> Callable[[Callable[..., Value]], Callable[..., Any]]:

@@ -24,6 +24,8 @@ LARGEST_SUM = 2.0**30
 _ROWS_A_VISIT, _GATHERED = 256, 2**23
 """A thread gathers rows from several blocks until each group of centers will get this many, or it
 has this many values. If it gathered more, it would leave the other threads idle."""
+_LEAST_ROWS = 1000
+"""With fewer at a time, the calls would take longer than their work."""
 _NO_KEY = 2**64 - 1
 
 
@@ -101,7 +103,7 @@ class MiniBatch:
 
     def _add_blocks(self, some_weightless: bool, blocks: Iterator[Block]) -> None:
         wanted = _ROWS_A_VISIT * self.middles.size // self.probes if self.probes else 0
-        parts, size = [], 0
+        wanted, parts, size = max(wanted, _LEAST_ROWS * self.axes.shape[1]), [], 0
         for block in blocks:
             place, weights = block.place, block.weights if some_weightless else None
             randoms = uniforms(self.seed, place.n_rows, place.first_draw, weights)

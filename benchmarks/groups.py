@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.large_k import superkmeans, watched
+from benchmarks.large_k import times_apart, watched
 from benchmarks.timing import alternate, heading, row
 from benchmarks.workloads import FOLDER, word_embeddings
 
@@ -90,27 +90,15 @@ def scaling(options):
         row(f"{n_groups:,}", *_command(file, f"-k {K} --by key --memory-limit 1GB"))
 
 
-def _tree(rows, **settings):
-    from dkmeans import KMeans
-
-    km = KMeans((64, 64), **settings).fit(rows)
-    return km.cluster_centers_, km.labels_
-
-
 def words(options):
-    rows = word_embeddings()
-    tools = {
-        "dkmeans, 64x64": _tree,
-        "dkmeans, 64x64, quick and refined": partial(_tree, effort="quick", refine=True),
-        "SuperKMeans, 4,096": partial(superkmeans, k=4096),
-    }
-    for tool in tools.values():
-        tool(rows[:10_000])
-    seconds, results = alternate({n: partial(t, rows) for n, t in tools.items()}, options.runs)
-    heading("words384, in memory, with labels", "tool", "seconds", "mean squared distance")
-    for name, (centers, labels) in results.items():
-        gaps = rows - np.asarray(centers, np.float32)[labels]
-        row(name, f"{seconds[name]:.1f}", f"{np.einsum('ij,ij->i', gaps, gaps).mean():.5f}")
+    """Each tool in a process of its own, and in turns."""
+    rows, tools = word_embeddings(), ("dkmeans, tree", "SuperKMeans")
+    times = times_apart(tools, 4096, options.runs)
+    heading("words384, 4,096 leaves, with labels", "tool", "seconds", "mean squared distance")
+    for tool, seconds in times.items():
+        with np.load(FOLDER / f"{tool}.npz") as found:
+            gaps = rows - found["centers"].astype(np.float32)[found["labels"]]
+        row(tool, f"{seconds:.1f}", f"{np.einsum('ij,ij->i', gaps, gaps).mean():.5f}")
 
 
 def million(options):

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -52,15 +53,26 @@ TOOLS = {
     "dkmeans, quick": partial(ours, effort="quick"),
     "SuperKMeans": superkmeans,
 }
+TIMED = TOOLS | {"dkmeans, tree": lambda rows, k: ours(rows, (math.isqrt(k),) * 2)}
 
 
 def timed_here(tool, k):
     """To centers and labels, after a small fit that loads the tool's code."""
     rows = WORKLOADS["words384"].rows()
-    TOOLS[tool](rows[:30_000], 512)
-    seconds, (centers, _) = timed(partial(TOOLS[tool], rows, k))
-    np.save(FOLDER / f"{tool}.npy", centers)
+    TIMED[tool](rows[:30_000], 512)
+    seconds, (centers, labels) = timed(partial(TIMED[tool], rows, k))
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    np.savez(FOLDER / f"{tool}.npz", centers=centers, labels=np.ravel(labels))
     print(seconds)
+
+
+def times_apart(tools, k, runs):
+    """Each tool's median seconds. They take turns, each in a process of its own."""
+    times = {tool: [] for tool in tools}
+    for tool in list(tools) * runs:
+        printed = python("-m", "benchmarks.large_k", "--time", tool, "-k", k)
+        times[tool].append(float(printed.split()[-1]))
+    return {tool: statistics.median(own) for tool, own in times.items()}
 
 
 def ranks(queries, points):
@@ -85,21 +97,16 @@ def peers(options):
         table = ranks(rows[part], rows)
         table[np.arange(len(part)), part] = np.inf
         neighbors.append(table.argpartition(10, axis=1)[:, :10])
-    FOLDER.mkdir(parents=True, exist_ok=True)
     columns = [f"recall at 10, {share:.1%} scanned" for share in SCANNED]
     heading("words384, in memory", "k", "tool", "seconds", "mean squared distance", *columns)
     for k in options.k:
-        times = {tool: [] for tool in options.tools}
-        for tool in options.tools * options.runs:  # Each in its own process, and in turns.
-            printed = python("-m", __spec__.name, "--time", tool, "-k", k)
-            times[tool].append(float(printed.split()[-1]))
-        for tool, seconds in times.items():
-            centers = np.load(FOLDER / f"{tool}.npy").astype(np.float32)
+        for tool, seconds in times_apart(options.tools, k, options.runs).items():
+            centers = np.load(FOLDER / f"{tool}.npz")["centers"].astype(np.float32)
             parts = np.array_split(rows, 64)
             labels = np.concatenate([ranks(part, centers).argmin(1) for part in parts])
             gaps = (rows - centers[labels]).astype(np.float64)
             found = recalls(rows[chosen], np.concatenate(neighbors), centers, labels)
-            cells = f"{statistics.median(seconds):.1f}", f"{(gaps**2).sum(1).mean():.5f}"
+            cells = f"{seconds:.1f}", f"{(gaps**2).sum(1).mean():.5f}"
             row(f"{k:,}", tool, *cells, *(f"{share:.3f}" for share in found))
 
 
@@ -162,7 +169,7 @@ if __name__ == "__main__":
     parser.add_argument("-k", nargs="+", type=int, default=[1024, 4096])
     parser.add_argument("--workers", nargs="+", type=int, default=[0, 2])
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--time", choices=TOOLS, help="only time this tool once, at the first k")
+    parser.add_argument("--time", choices=TIMED, help="only time this tool once, at the first k")
     arguments = parser.parse_args()
     if arguments.time:
         timed_here(arguments.time, arguments.k[0])

@@ -31,6 +31,9 @@ def whole_job(workload, tool):
     else:
         command = "benchmarks.peers", tool, files, workload.k, out
     shutil.rmtree(out, ignore_errors=True)
+    # A virtual machine hands idle memory back to its host, and then takes ten times as long to use
+    # it again. Without this, a tool's time would depend on how much the one before it had used.
+    np.ones(int(1.5 * workload.n_rows * (workload.width + 4)), workload.dtype)
     return timed(partial(python, "-m", *command))[0], np.load(out / "centers.npy")
 
 

@@ -33,9 +33,11 @@ from dkmeans.results.groups import Note
 _SLOW_PASS, _FEW_A_CENTER = 2**24, 256
 """In a tree, a node with so many rows times centers times columns, and fewer rows to a center,
 tries Lloyd from random rows. That took a fifth of the time of a quick search, at 2% more cost."""
+_DRAFT_ITER = 10
+"""The iterations of that try. On word embeddings, all later ones gained 0.2%."""
 _WIDE, _MOST_EXCESS = 1.25, 0.03
-"""That is kept unless this share of its cost is what clusters have beyond 1.25 times the median
-row's. Where it had missed true clusters the share was 4 to 16%, and elsewhere below 3%."""
+"""A quick search follows if this share of its cost is what clusters have beyond 1.25 times the
+median row's. Where it had missed true clusters the share was 4 to 16%, and elsewhere below 3%."""
 
 
 class _Fit(NamedTuple):
@@ -197,12 +199,10 @@ class _NodeJob:
         other = settings.effort == "thorough" or settings.limits_sizes or self.source.nonzeros
         if other or not (self._is_costly(settings.k) and usual):
             return None
-        cheap = {"init": "random", "refine": False, "effort": "quick"}
-        model = (fit := self._fit(settings.model_copy(update=cheap), None)).model
-        assert model.notes
-        costs = np.divide(model.notes.inertias, np.maximum(model.counts, 1e-300))
-        excess = (costs - _WIDE * np.median(np.repeat(costs, model.sizes))).clip(0) @ model.counts
-        return fit if excess <= _MOST_EXCESS * model.inertia else None
+        settings = settings.model_copy(update={"effort": "quick"})
+        cheap = {"init": "random", "refine": False, "max_iter": min(settings.max_iter, _DRAFT_ITER)}
+        fit = self._fit(settings.model_copy(update=cheap), None)
+        return fit if _is_even(fit.model) else self._fit(settings, None)
 
     def _refit(self, settings: FitSettings, earlier: Model) -> _Fit:
         start, k = earlier, len(earlier.centers)
@@ -241,6 +241,14 @@ class _NodeJob:
             if fit.model.settings == self.fitter.settings:
                 self.plain = PlainFits.like(fit)
             return _Fit(fit.final_model, Ties.joined(ties), facts)
+
+
+def _is_even(model: Model) -> bool:
+    """Whether no cluster is so much wider than the others that it is likely to be several."""
+    assert model.notes
+    costs = np.divide(model.notes.inertias, np.maximum(model.counts, 1e-300))
+    excess = (costs - _WIDE * np.median(np.repeat(costs, model.sizes))).clip(0) @ model.counts
+    return bool(excess <= _MOST_EXCESS * model.inertia)
 
 
 def _with(settings: FitSettings, k: int, start: Any) -> FitSettings:

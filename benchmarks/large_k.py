@@ -4,6 +4,7 @@ import argparse
 import hashlib
 import json
 import math
+import shutil
 import statistics
 import subprocess
 import sys
@@ -130,14 +131,27 @@ def probed(n_rows, width, k, limit, options):
     for workers in options.workers:
         flags = f"{file} -k {k} --probe 16 --workers {workers} --memory-limit {limit}".split()
         plan = json.loads(python("-m", "dkmeans", "inspect", *flags, "--json"))["plan"]
-        command = [sys.executable, "-m", "dkmeans", "fit", *flags, "--overwrite", "-qo", out]
+        command = [sys.executable, "-m", "dkmeans", "fit", *flags, "--resume", "-qo", out]
+        shutil.rmtree(out, ignore_errors=True)
+        before = stopped(command, options.stop_after) if options.stop_after else 0
         seconds, peak = watched(command)
+        seconds += before
         summary = json.loads((out / "summary.json").read_text())
         labels = pq.read_table(out / "labels")["cluster"].to_numpy()
         digest = hashlib.sha256((out / "centers.npy").read_bytes() + labels.tobytes()).hexdigest()
         cells = f"{seconds:.0f}", f"{peak / 1e6:,.0f}", f"{plan['peak_bytes'] / 1e6:,.0f}"
         found = f"{summary['probe_agreement']:.3f}", f"{summary['inertia'] / n_rows:.5g}"
         row(f"{workers} workers" if workers else "threads", *cells, *found, digest[:8])
+
+
+def stopped(command, after):
+    """Send SIGTERM `after` some seconds, and say how soon the job ends. Returns all its seconds."""
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    time.sleep(after)
+    process.terminate()
+    seconds, status = timed(process.wait)
+    print(f"SIGTERM ended it in {seconds:.1f} s, with status {status}.", file=sys.stderr)
+    return after + seconds
 
 
 def watched(command):
@@ -168,6 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
     parser.add_argument("-k", nargs="+", type=int, default=[1024, 4096])
     parser.add_argument("--workers", nargs="+", type=int, default=[0, 2])
+    parser.add_argument("--stop-after", type=float, help="seconds until SIGTERM; it then resumes")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--time", choices=TIMED, help="only time this tool once, at the first k")
     arguments = parser.parse_args()

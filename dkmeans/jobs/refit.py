@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dkmeans.algorithms.assign.nearest import Nearest
+from dkmeans.algorithms.assign.probed import among_centers
 from dkmeans.algorithms.matching import matching
 from dkmeans.core.events import Notice, emit
 from dkmeans.core.messages import mention
@@ -163,7 +164,7 @@ class Refit:
         return np.maximum(costs, overall / 100 + rounding_cost(before))
 
     def _nearest(self, points: np.ndarray) -> Nearest:
-        return Nearest(self.before.metric, Centers(points))
+        return among_centers(self.before.metric, points)
 
     def _costs(self, points: np.ndarray, partners: np.ndarray) -> np.ndarray:
         ids = np.arange(len(points), dtype=np.int32)

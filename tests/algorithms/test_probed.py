@@ -11,8 +11,10 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from dkmeans import InputError, KMeans, load
+from dkmeans.algorithms.matching import matching
 from dkmeans.jobs import solving
 from tests.cli.support import dkmeans
+from tests.oracles import blobs
 
 X = np.random.default_rng(0).normal(size=(3000, 12))
 
@@ -58,6 +60,24 @@ def test_probing_leaves_no_cluster_empty():
         km = KMeans(225, probe=1, init=rows[:225], max_iter=1).fit(rows)
         assert len(set(km.labels_)) == 225
         np.testing.assert_array_equal(km.predict(rows), km.labels_)
+
+
+@pytest.mark.parametrize("shift", [1e-3, 3])
+def test_very_many_centers_are_matched_among_nearby_ones_and_none_is_lost(shift, monkeypatch):
+    monkeypatch.setattr("dkmeans.algorithms.assign.probed._MOST_COMPARED", 20)
+    monkeypatch.setattr("dkmeans.algorithms.assign.probed._USUAL_PROBES", 2)
+    rng = np.random.default_rng(0)
+    old, order = rng.normal(size=(2000, 12)), rng.permutation(2000)
+    partners = matching(old, old[order] + shift * rng.normal(size=old.shape))
+    assert sorted(partners) == list(range(2000))
+    assert (order[partners] == np.arange(2000)).all() == (shift < 1)
+
+
+def test_a_refit_of_very_many_centers_keeps_their_ids(monkeypatch):
+    monkeypatch.setattr("dkmeans.algorithms.assign.probed._MOST_COMPARED", 20)
+    rows = blobs(6000, 8, 100, spread=30)
+    model = KMeans(100, probe=4).fit(rows)
+    assert np.array_equal(model.refit(rows + 0.01).labels_, model.labels_)
 
 
 def test_each_group_of_rows_is_probed_as_it_would_be_alone():

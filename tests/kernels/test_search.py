@@ -69,7 +69,7 @@ def test_a_few_centers_in_a_few_columns_give_the_bits_of_the_screen(precision, *
     ids, exact = search.nearest(rows, Centers(centers), 1)
     before = exact[:, 0] * np.resize([1, 1 + 2e-16, 0.5, 2, 1 - 2e-16], len(rows))
     labels, costs = np.full(len(rows), -1, np.int32), before.copy()
-    with mock.patch.object(search, "is_narrow", lambda *_: True):
+    with mock.patch.object(search, "is_narrow", return_value=True):
         check_nearest(rows, centers, 1)
         search.improve(rows, Centers(centers), 100, labels, costs)
     assert np.array_equal(labels, np.where(exact[:, 0] < before, 100 + ids[:, 0], -1))

@@ -23,6 +23,7 @@ from dkmeans.kernels.dense.centers import Centers, Subset
 _PROBES_AT_ONCE = 2**19
 """Pairs of a row and a group. Each takes about 30 bytes."""
 _ITERATIONS, _REACH = 6, 0.3
+_MOST_COMPARED, _USUAL_PROBES = 2**16, 16
 _grouping = threading.Lock()
 
 
@@ -123,6 +124,13 @@ class Probed(Nearest):
         labels, costs = labels.copy(), costs.copy()
         labels[at], costs[at], newly_tied = groups.label(block.values[at], self.probes)
         return labels, costs, tied or newly_tied
+
+
+def among_centers(metric: Metric, points: np.ndarray, exactly: bool = False) -> Nearest:
+    """To compare two sets of centers. Every pair of a million would take a quarter of an hour."""
+    if exactly or len(points) <= _MOST_COMPARED:
+        return Nearest(metric, Centers(points))
+    return Probed(metric, Centers(points), middles=grouped(metric, points), probes=_USUAL_PROBES)
 
 
 def grouped(metric: Metric, points: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def test_a_costly_node_gets_a_search_only_if_a_cheap_fit_misses_clusters(spread,
     monkeypatch.setattr("dkmeans.jobs.groups.nodes._SLOW_PASS", 1)
     rng = np.random.default_rng(0)
     rows = np.repeat(rng.normal(0, spread, (30, 40)), 30, axis=0) + rng.normal(size=(900, 40))
-    cheap = KMeans(30, init="random", refine=False, effort="quick").fit(rows).inertia_
+    cheap = KMeans(30, init="random", refine=False, effort="quick", max_iter=10).fit(rows).inertia_
     searched = KMeans(30).fit(rows).inertia_
     assert KMeans((1, 30)).fit(rows).inertia_ == (searched if spread else cheap)
     assert KMeans((1, 30), refine=True).fit(rows).inertia_ == searched < cheap

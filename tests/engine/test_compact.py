@@ -32,6 +32,7 @@ def stored(monkeypatch):
         return keep(self, key, rows)
 
     monkeypatch.setattr(store, "WIDE_BYTES", 0)
+    monkeypatch.setattr(dataset, "_TINY_BYTES", 0)  # So that these few rows count as many do.
     monkeypatch.setattr(store.Store, "keep_rows", recorded)
     return sizes
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
@@ -34,8 +35,8 @@ def shuffled(
 ) -> Iterator[Any]:
     """What the work on each bucket gives, in the order in which it ends.
 
-    If it `holds_gil` for long, each thread hands its work to a process of its own, unless the user
-    has set limits for this one.
+    If it `holds_gil` for long, all threads but one hand their work to other processes, unless the
+    user has set limits for this one.
     """
     if runtime.client:
         from dkmeans.engine.dask.shuffle import shuffled_on_cluster
@@ -56,15 +57,22 @@ def shuffled(
     def work(number: int) -> Any:
         found = (store.rows(("part", (number, block))) for block in buckets[number].blocks)
         call = partial(buckets[number].work, [part for part in found if part is not None])
-        return processes.submit(call).result() if processes else call()
+        if not processes:
+            return call()
+        if not working_here.acquire(blocking=False):
+            return processes.submit(call).result()
+        try:
+            return call()
+        finally:
+            working_here.release()
 
-    threads, processes = Threads(runtime.local_threads()), None
+    threads, processes, working_here = Threads(runtime.local_threads()), None, threading.Lock()
     with closing(store), ExitStack() as stack:
         if holds_gil and threads.count > 1 and not (runtime.threads or runtime.memory_limit):
             from loky import ProcessPoolExecutor  # Python's own would run the user's script again.
 
             processes = ProcessPoolExecutor(
-                threads.count, initializer=_follow, initargs=[os.getpid()]
+                threads.count - 1, initializer=_follow, initargs=[os.getpid()]
             )
             stack.callback(processes.shutdown, kill_workers=True)
         stack.callback(threads.shutdown, wait=False, cancel_futures=True)

@@ -128,6 +128,6 @@ def test_many_small_groups_have_the_same_bits_in_processes_that_end_with_the_fit
     def look(_):
         children.update(c for c in psutil.Process().children() if "Loky" in " ".join(c.cmdline()))
 
-    with dask.config.set(num_workers=2), listening(look):
+    with dask.config.set(num_workers=2), listening(look):  # This process is one of the two.
         assert bits(KMeans(3, by="shop").fit(frame)) == bits(expected)
-    assert [child.is_running() for child in children - before] == [False, False]
+    assert [child.is_running() for child in children - before] == [False]

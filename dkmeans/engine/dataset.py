@@ -94,6 +94,10 @@ class Dataset:
         task = Pass(name, lens, partial(_each, step, partial(merge_present, merge)), merge, merge)
         return self._runner.futures(task, self._blocks)  # type: ignore[attr-defined]
 
+    def reserve(self, nbytes: int) -> None:
+        """For a need of this process that only the rows could show, beyond `Runtime.reserved`."""
+        self._runner.reserve(nbytes)
+
     def released(self) -> "Dataset":
         """Only the facts, for use after the job. It keeps no rows alive, and can run no pass."""
         return replace(self, _runner=None, _blocks=())  # type: ignore[arg-type]

@@ -34,6 +34,9 @@ class Runner(Protocol):
     def run(self, task: Pass[T], blocks: Sequence[Sequence[Place]], stage: Stage | None) -> T:
         """Run a pass, and report its progress if there is a `stage`."""
 
+    def reserve(self, nbytes: int) -> None:
+        """This process will need that much more memory, so its rows must make room."""
+
     def close(self) -> None:
         """Stop what is running and free everything that the job holds."""
 

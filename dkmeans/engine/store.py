@@ -112,6 +112,16 @@ class Store:
                     self._states.pop(key, None)
                     self._states_on_disk.discard(key)
 
+    def reserve(self, nbytes: int) -> None:
+        """Between passes: leave that much more memory free, and move rows to disk to make it so."""
+        if self._ceilings:
+            self._ceilings = self._ceilings[0] - nbytes, self._ceilings[1] - nbytes
+        for key in list(self._rows):
+            if self._has_room(0) or not self._rows_on_disk.write(key, self._rows[key]):
+                return
+            del self._rows[key]
+            release_free_memory()
+
     def make_room(self) -> None:
         """Before a pass: if memory is short, have the allocators give back what is free."""
         if time.monotonic() > self._released + _RELEASE_SECONDS:

@@ -178,6 +178,9 @@ class ThreadRunner:
         self._work[task.name] = time.process_time() - started
         return result
 
+    def reserve(self, nbytes: int) -> None:
+        self._store.reserve(nbytes)
+
     def close(self) -> None:
         self._store.close()
         self._threads.shutdown(wait=False, cancel_futures=True)

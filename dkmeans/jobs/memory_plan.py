@@ -9,12 +9,13 @@ from dkmeans.algorithms.plan import has_only_batches
 from dkmeans.algorithms.refinement.coreset import coreset_size
 from dkmeans.blocks.batch import BATCH_BYTES
 from dkmeans.core.errors import InputError
+from dkmeans.core.events import MachineNotice, emit
 from dkmeans.core.messages import on_command_line
 from dkmeans.core.settings import FitSettings
 from dkmeans.core.wording import byte_size
 from dkmeans.engine.dataset import Dataset
 from dkmeans.engine.runner import is_delayed
-from dkmeans.engine.runtime import PAUSE_SHARE, ROWS_SHARE, Runtime, core_count
+from dkmeans.engine.runtime import PAUSE_SHARE, ROWS_SHARE, Runtime, core_count, machine_memory
 from dkmeans.engine.scan import SHARED_FROM
 from dkmeans.engine.scratch import scratch_folder, usable_space
 from dkmeans.features.encoders import Encoder
@@ -35,6 +36,9 @@ _USUAL_LIMBS = 2, 3
 """Limbs in a sum of values, and in one of squares. Values of very different sizes need more."""
 _CLUSTER_BYTES = 1200
 """What a cluster needs whatever its width, mostly for its entry in the summary."""
+_NODE_BYTES, _NODE_COLUMN_BYTES, _LEAF_BYTES = 4400, 80, 280
+"""In a fit by groups or of a tree, beside the centers: for each model, for each of its columns,
+and for each of its clusters. It is mostly text and keys. Measured on 100,000 groups."""
 
 
 @dataclass(frozen=True)
@@ -225,3 +229,24 @@ def _room(runtime: Runtime) -> tuple[int, int, int, int | None]:
     limits = [runtime.limit_on(int(share * (worker["memory_limit"] or 0))) for worker in workers]
     threads = max((worker["nthreads"] for worker in workers), default=core_count())
     return min(limits, default=runtime.limit_on(None)), max(1, len(workers)), threads, None
+
+
+def forest_bytes(source: Source, n_leaves: int, k: int) -> int:
+    """What models of k clusters each take, with `n_leaves` in all.
+
+    They count twice, as they are copied when a level is packed.
+    """
+    width = 0 if source.nonzeros else len(source.columns)
+    of_nodes = -(-n_leaves // k) * (_NODE_BYTES + _NODE_COLUMN_BYTES * width)
+    return of_nodes + n_leaves * (_LEAF_BYTES + 2 * _COPY_BYTES * width)
+
+
+def check_room_for_forest(nbytes: int, runtime: Runtime) -> None:
+    """On a cluster the client holds the models, and its machine may have more than the limit."""
+    need, limit = _LIBRARIES + nbytes, runtime.limit_on(None)
+    if need <= limit:
+        return
+    cause = f"needs about {byte_size(need)} for all the models, but the limit is {byte_size(limit)}"
+    if runtime.client is None or need > machine_memory():
+        raise InputError(f"This job {cause}. Use a smaller k or fewer groups, or more memory.")
+    emit(MachineNotice(f"The client {cause}. It will go over that limit.", "warning"))

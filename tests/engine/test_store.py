@@ -122,6 +122,17 @@ def test_values_come_back_from_disk_whole_and_their_room_is_used_again(tmp_path)
     store.close()
 
 
+def test_a_later_reserve_moves_only_as_many_rows_to_disk_as_it_must(tmp_path, monkeypatch):
+    store = Store((1000, 2000), str(tmp_path))
+    monkeypatch.setattr("dkmeans.engine.store.process_bytes", lambda: 100 * len(store._rows))
+    for number in range(5):
+        store.keep_rows(("source", number), Rows(ROWS + number))
+    store.reserve(750)
+    assert len(store._rows) == 2
+    assert all(np.array_equal(store.rows(("source", n)).values, ROWS + n) for n in range(5))
+    store.close()
+
+
 def test_an_impossible_plan_is_refused_with_its_numbers_before_any_reading():
     piece = Stream()
     with pytest.raises(InputError, match=r"needs about 2\d\d\.\d MB .* limit is 50.0 MB"):

@@ -285,6 +285,9 @@ class ClusterRunner:
             if alive and job.client_id not in alive:
                 self._watch.tell_workers(end_job, job.token)
 
+    def reserve(self, nbytes: int) -> None:
+        """The client holds no rows."""
+
     def close(self) -> None:
         self._pieces, self._shares = [], {}
         self._watch.close()

@@ -16,7 +16,7 @@ from dkmeans.core.errors import InputError
 from dkmeans.core.events import Progress, emit
 from dkmeans.core.messages import mention
 from dkmeans.core.settings import DetailSettings, FitSettings, TreeK
-from dkmeans.core.wording import byte_size, some
+from dkmeans.core.wording import some
 from dkmeans.engine.dataset import Dataset, open_dataset
 from dkmeans.engine.reductions import Cost
 from dkmeans.engine.reductions.labels import Labels
@@ -32,7 +32,7 @@ from dkmeans.jobs.groups.labels import WriteLeaves, check_sink
 from dkmeans.jobs.groups.nodes import Fitted, NodeFitter, Order
 from dkmeans.jobs.groups.router import Router, Routing, Ties
 from dkmeans.jobs.groups.sorting import ROW, Filter, split
-from dkmeans.jobs.memory_plan import plan
+from dkmeans.jobs.memory_plan import check_room_for_forest, forest_bytes, plan
 from dkmeans.jobs.output.write_labels import LabelSink
 from dkmeans.jobs.record import observed
 from dkmeans.jobs.start import with_scaling_of
@@ -96,10 +96,8 @@ def fit_forest(
         _check_alike(earlier, source, settings)
     else:
         with_scaling_of(start, settings)  # It refuses to keep the scaling of no model.
-    # While the nodes of a level are packed, they are there twice.
-    n_leaves = math.prod(own.k for own in levels)
-    leaf_bytes = 0 if source.nonzeros else 16 * len(source.columns)
-    runtime = replace(runtime, reserved=n_leaves * leaf_bytes)
+    n_leaves, k = math.prod(own.k for own in levels), levels[-1].k
+    runtime = replace(runtime, reserved=forest_bytes(source, n_leaves, k))
     inspect = Inspection(source.columns, settings.missing, pooled=True)
     with observed(source) as record, open_dataset(source, inspect, runtime) as data:
         report_gaps(source, data.survey, settings.missing)
@@ -108,13 +106,10 @@ def fit_forest(
             SizeLimits.of(settings.model_copy(update={"k": n_leaves}), data.survey)
         known = dict(zip(earlier.places, earlier.keys, strict=True)) if earlier else {}
         keys = keys_of(data, source.by, known)
-        if (need := min(len(keys) * n_leaves, data.survey.n_rows) * leaf_bytes) > runtime.limit_on(
-            None
-        ):
-            raise InputError(
-                f"The centers would take {byte_size(need)} of memory, and the limit is "
-                f"{byte_size(runtime.limit_on(None))}. Use a smaller k, or give it more memory."
-            )
+        need = forest_bytes(source, min(len(keys) * n_leaves, data.survey.n_rows), k)
+        check_room_for_forest(need, runtime)
+        data.reserve(need - runtime.reserved)
+        runtime = replace(runtime, reserved=need)
         forest = Forest(source.by, keys, (), settings, source.reading, function)
         routing = Routing(Router(forest, settings.missing), data.new_state())
         before = [earlier.places.get(meaning_of_key(key), -1) if earlier else -1 for key in keys]

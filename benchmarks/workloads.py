@@ -78,6 +78,7 @@ WORKLOADS = {
         Workload("table", 2_000_000, 32, 64),
         Workload("manyk", 1_000_000, 16, 1024, "float32"),
         Workload("embed", 200_000, 384, 256, "float32"),
+        Workload("sensors", 4_000_000, 11, 32, "float32"),
         Workload("noise", 1_000_000, 32, 128, "float32"),
         Workload("words384", 250_037, 384, 1024, "float32", iterations=10),
         Workload("skin", 245_057, 3, 25, file="objective/Skin_NonSkin.txt"),

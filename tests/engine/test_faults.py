@@ -19,7 +19,7 @@ from dkmeans import InputError, KMeans
 from dkmeans.blocks.batch import Batch
 from dkmeans.core.events import Notice, Progress, listening
 from dkmeans.core.settings import FitSettings
-from dkmeans.engine.dask import watch
+from dkmeans.engine.dask import runner, watch
 from dkmeans.engine.dask.graphs import Submitter
 from dkmeans.engine.dask.local_cluster import local_cluster, start_fork_server
 from dkmeans.engine.runtime import Runtime
@@ -94,6 +94,29 @@ def test_one_long_stream_is_decoded_once_and_shared_among_the_workers(
         assert fitted(source_of(tmp_path / "log", 1), client, exclusive=exclusive) == expected
     assert held == [4, 4, 4]
     assert (tmp_path / "log").read_text().split() == list(map(str, range(12)))
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_long_lists_of_blocks_need_no_tasks_unless_a_worker_lacks_its_own(
+    expected, tmp_path, monkeypatch, lost
+):
+    monkeypatch.setattr(runner, "SMALL_MESSAGE", 0)
+    run_directly, outcomes = runner.ClusterRunner._run_directly, []
+
+    def watched(self, task, blocks):
+        with monkeypatch.context() as patch:
+            if lost:
+                first = next(iter(self._shares_of(blocks).values()))[0]
+                key = property(lambda share: "gone" if share is first else share.packed.key)
+                patch.setattr(runner._Share, "reference", key)
+            outcomes.append(run_directly(self, task, blocks))
+        return outcomes[-1]
+
+    monkeypatch.setattr(runner.ClusterRunner, "_run_directly", watched)
+    with threaded_cluster(2) as client:
+        assert fitted(source_of(tmp_path / "log", 4), client, exclusive=True) == expected
+    direct = sum(map(bool, outcomes))
+    assert direct == 0 if lost else direct > len(outcomes) / 2
 
 
 def blocks_held():

@@ -58,6 +58,13 @@ class _Share:
     packed: bytes | Future
     held: list[Future]
 
+    @property
+    def reference(self) -> Any:
+        """The bytes, or the key under which the worker has them. None until they have arrived."""
+        if isinstance(self.packed, bytes):
+            return self.packed
+        return self.packed.key if self.packed.status == "finished" else None
+
 
 class ClusterRunner:
     def __init__(self, client: Client, runtime: Runtime) -> None:
@@ -191,9 +198,9 @@ class ClusterRunner:
         if not self._exclusive or self._held or self._watch.stalled:
             return None
         shares = {
-            w: (self._workers[w], own[0].packed) for w, own in self._shares_of(blocks).items()
+            w: (self._workers[w], own[0].reference) for w, own in self._shares_of(blocks).items()
         }
-        if len(shares) > MOST_DIRECT or any(isinstance(s, Future) for _, s in shares.values()):
+        if len(shares) > MOST_DIRECT or not all(share for _, share in shares.values()):
             return None
         message, large = pickled(task, len(shares))
         if large:

@@ -67,10 +67,14 @@ def run(job: Job, threads: int, share: Any, total: Any, n_parts: int, *rest: Any
 
 
 async def run_directly(job: Job, task: bytes, shares: dict[str, Any], dask_worker: Any) -> Any:
-    """`run` for `Client.run`. Returns [result], or [] if this worker has no share."""
-    if dask_worker.address not in shares:
+    """`run` for `Client.run`. Returns [result], or [] if this worker has no share.
+
+    A long share is given by the key under which Dask holds it.
+    """
+    threads, share = shares.get(dask_worker.address, (0, None))
+    if (share := dask_worker.data.get(share) if isinstance(share, str) else share) is None:
         return []
-    store, (threads, share) = _store(job, dask_worker), shares[dask_worker.address]
+    store = _store(job, dask_worker)
     return [await asyncio.to_thread(_run_share, store, unpack(task), threads, share, iter(()))]
 
 

@@ -87,9 +87,9 @@ def passes_of_a_fit(cluster, k, width, n_rows, exclusive=False):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", nargs="+", type=int, default=[4, 8, 16, 32])
-    parser.add_argument("-k", type=int, default=256)
-    parser.add_argument("--columns", type=int, default=128)
-    parser.add_argument("--rows", type=int, default=64_000)
+    parser.add_argument("-k", type=int, default=1024)
+    parser.add_argument("--columns", type=int, default=64)
+    parser.add_argument("--rows", type=int, default=128_000)
     parser.add_argument("--own", action="store_true", help="As --workers, not as --scheduler.")
     options = parser.parse_args()
     start_fork_server("benchmarks.cluster")

@@ -2,7 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dkmeans import KMeans
@@ -38,6 +38,7 @@ def test_it_reaches_the_best_of_all_partitions_of_a_few_weighted_points(seed):
 
 @settings(max_examples=40)
 @given(seeds, st.integers(1, 40), st.integers(2, 35), st.sampled_from([1e-140, 1, 1e140]))
+@example(190, 3, 5, 1e-140)
 def test_the_centers_are_means_and_the_reported_cost_is_true(seed, width, k, unit):
     rng = np.random.default_rng(seed)
     points = unit * (1e6 + blobs(int(rng.integers(2 * k, 300)), width, 5, seed))
@@ -47,7 +48,7 @@ def test_the_centers_are_means_and_the_reported_cost_is_true(seed, width, k, uni
     labels = squared_distances(points, centers).argmin(1)
     means = np.array([np.average(points[labels == c], 0, weights[labels == c]) for c in range(k)])
     np.testing.assert_allclose(centers / unit, means / unit, rtol=0, atol=1e-6)
-    assert 1 - 1e-6 < events[-1].cost / cost(points, weights, centers) < 1.5
+    assert 1 - 1e-6 < events[-1].cost / cost(points, weights, centers) < 1.01
 
 
 def test_it_fills_the_clusters_that_the_given_labels_leave_empty():

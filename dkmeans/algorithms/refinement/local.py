@@ -69,7 +69,10 @@ def solve(
         else:  # Such a breath changes only a few of the clusters, so its gains scale with 1 / k.
             work = min(allowed - solver.work, _LONGEST_CALL)
             failures = solver.run(k, depth, patience, work, least_gain=2 * WELL * depth / k)
-    return solver.finish(k, FULLY if coreset.whole else WELL)
+    centers = solver.finish(k, FULLY if coreset.whole else WELL)
+    if not quiet:  # One call may have made all the breaths, so the last report may be far off.
+        emit(Progress("refine", allowed, allowed, solver.true_cost))
+    return centers
 
 
 def _allowance(problem: Problem, coreset: Coreset, k: int, first_work: int) -> float:

@@ -38,6 +38,7 @@ SLOW = [
     "estimator/test_pipelines.py",
     "io/test_object_store.py",
     "jobs/groups/test_alone.py",
+    "jobs/groups/test_memory.py::test_a_client_with_room",
     "jobs/output/test_folder.py",
     "jobs/output/test_store_faults.py",
     "jobs/test_memory_plan.py::test_a_fit_stays_within",

@@ -95,7 +95,7 @@ class Dataset:
         return self._runner.futures(task, self._blocks)  # type: ignore[attr-defined]
 
     def reserve(self, nbytes: int) -> None:
-        """For a need of this process that only the rows could show, beyond `Runtime.reserved`."""
+        """Free `nbytes` more in this process, for a need that was unknown before the reading."""
         self._runner.reserve(nbytes)
 
     def released(self) -> "Dataset":

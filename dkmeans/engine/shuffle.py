@@ -59,6 +59,7 @@ def shuffled(
         call = partial(buckets[number].work, [part for part in found if part is not None])
         if not processes:
             return call()
+        # One bucket at a time runs in this process, so work begins while the others still start.
         if not working_here.acquire(blocking=False):
             return processes.submit(call).result()
         try:

@@ -37,8 +37,9 @@ _USUAL_LIMBS = 2, 3
 _CLUSTER_BYTES = 1200
 """What a cluster needs whatever its width, mostly for its entry in the summary."""
 _NODE_BYTES, _NODE_COLUMN_BYTES, _LEAF_BYTES = 4400, 80, 280
-"""In a fit by groups or of a tree, beside the centers: for each model, for each of its columns,
-and for each of its clusters. It is mostly text and keys. Measured on 100,000 groups."""
+"""What the models of groups or of a tree take apart from their centers, mostly as JSON text and
+keys. The three are bytes for each model, for each column of a model, and for each cluster. They
+were chosen to match the peak of a fit of 100,000 groups."""
 
 
 @dataclass(frozen=True)
@@ -232,9 +233,9 @@ def _room(runtime: Runtime) -> tuple[int, int, int, int | None]:
 
 
 def forest_bytes(source: Source, n_leaves: int, k: int) -> int:
-    """What models of k clusters each take, with `n_leaves` in all.
+    """The peak memory of models that have k clusters each, and `n_leaves` clusters in all.
 
-    They count twice, as they are copied when a level is packed.
+    It allows for two copies, because a finished level's models are copied into one array.
     """
     width = 0 if source.nonzeros else len(source.columns)
     of_nodes = -(-n_leaves // k) * (_NODE_BYTES + _NODE_COLUMN_BYTES * width)
@@ -242,7 +243,10 @@ def forest_bytes(source: Source, n_leaves: int, k: int) -> int:
 
 
 def check_room_for_forest(nbytes: int, runtime: Runtime) -> None:
-    """On a cluster the client holds the models, and its machine may have more than the limit."""
+    """Refuse models that would outgrow the memory limit.
+
+    On a cluster it is the client that holds them. If its machine has room, a warning is enough.
+    """
     need, limit = _LIBRARIES + nbytes, runtime.limit_on(None)
     if need <= limit:
         return

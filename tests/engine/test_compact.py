@@ -32,7 +32,7 @@ def stored(monkeypatch):
         return keep(self, key, rows)
 
     monkeypatch.setattr(store, "WIDE_BYTES", 0)
-    monkeypatch.setattr(dataset, "_TINY_BYTES", 0)  # So that these few rows count as many do.
+    monkeypatch.setattr(dataset, "_TINY_BYTES", 0)  # A tiny table's store would have no ceilings.
     monkeypatch.setattr(store.Store, "keep_rows", recorded)
     return sizes
 

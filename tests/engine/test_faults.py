@@ -116,7 +116,10 @@ def test_long_lists_of_blocks_need_no_tasks_unless_a_worker_lacks_its_own(
     with threaded_cluster(2) as client:
         assert fitted(source_of(tmp_path / "log", 4), client, exclusive=True) == expected
     direct = sum(map(bool, outcomes))
-    assert direct == 0 if lost else direct > len(outcomes) / 2
+    if lost:
+        assert direct == 0
+    else:
+        assert direct > len(outcomes) / 2
 
 
 def blocks_held():

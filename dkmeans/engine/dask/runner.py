@@ -60,7 +60,7 @@ class _Share:
 
     @property
     def reference(self) -> Any:
-        """The bytes, or the key under which the worker has them. None until they have arrived."""
+        """For `run_directly`: the pickle itself, or its Dask key once a worker has it, or None."""
         if isinstance(self.packed, bytes):
             return self.packed
         return self.packed.key if self.packed.status == "finished" else None

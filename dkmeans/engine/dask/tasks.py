@@ -69,10 +69,12 @@ def run(job: Job, threads: int, share: Any, total: Any, n_parts: int, *rest: Any
 async def run_directly(job: Job, task: bytes, shares: dict[str, Any], dask_worker: Any) -> Any:
     """`run` for `Client.run`. Returns [result], or [] if this worker has no share.
 
-    A long share is given by the key under which Dask holds it.
+    A long list of blocks was sent to the worker earlier, so `shares` has only its Dask key.
     """
     threads, share = shares.get(dask_worker.address, (0, None))
-    if (share := dask_worker.data.get(share) if isinstance(share, str) else share) is None:
+    if isinstance(share, str):
+        share = dask_worker.data.get(share)
+    if share is None:
         return []
     store = _store(job, dask_worker)
     return [await asyncio.to_thread(_run_share, store, unpack(task), threads, share, iter(()))]

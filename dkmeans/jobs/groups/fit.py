@@ -96,8 +96,8 @@ def fit_forest(
         _check_alike(earlier, source, settings)
     else:
         with_scaling_of(start, settings)  # It refuses to keep the scaling of no model.
-    n_leaves, k = math.prod(own.k for own in levels), levels[-1].k
-    runtime = replace(runtime, reserved=forest_bytes(source, n_leaves, k))
+    n_leaves, last_k = math.prod(own.k for own in levels), levels[-1].k
+    runtime = replace(runtime, reserved=forest_bytes(source, n_leaves, last_k))
     inspect = Inspection(source.columns, settings.missing, pooled=True)
     with observed(source) as record, open_dataset(source, inspect, runtime) as data:
         report_gaps(source, data.survey, settings.missing)
@@ -106,7 +106,7 @@ def fit_forest(
             SizeLimits.of(settings.model_copy(update={"k": n_leaves}), data.survey)
         known = dict(zip(earlier.places, earlier.keys, strict=True)) if earlier else {}
         keys = keys_of(data, source.by, known)
-        need = forest_bytes(source, min(len(keys) * n_leaves, data.survey.n_rows), k)
+        need = forest_bytes(source, min(len(keys) * n_leaves, data.survey.n_rows), last_k)
         check_room_for_forest(need, runtime)
         data.reserve(need - runtime.reserved)
         runtime = replace(runtime, reserved=need)

@@ -34,7 +34,6 @@ def test_rows_make_room_once_the_groups_are_counted(command, monkeypatch):
     assert in_memory == [1, 0]
 
 
-@pytest.mark.slow
 def test_a_client_with_room_goes_over_the_limit_and_says_so(command, monkeypatch):
     monkeypatch.setattr(memory_plan, "_NODE_BYTES", 10**8)
     summary = dkmeans(*command, "--workers", 1, "--memory-limit", "1GB").json
